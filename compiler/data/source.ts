@@ -1,0 +1,52 @@
+import type { CatalogueEntry, OptionSpecs, Options } from "../../dsl/catalogue.js";
+import type { Model } from "../../runtime/onnx/ir.js";
+import type { Tensor } from "../../runtime/tensor.js";
+import type { ImportedModel } from "../import/imported.js";
+
+/** Every input of the model for one run. Where there is an `attention_mask`, its zeros mark padding. */
+export type Feeds = Readonly<Record<string, Tensor>>;
+
+/** Facts for the report: file name, hash, window, sample and token counts. */
+export type Provenance = Readonly<Record<string, string | number>>;
+
+export interface DataContext {
+  readonly imported: ImportedModel;
+  /** The folder that relative paths start from. */
+  readonly directory: string;
+  warn(message: string): void;
+}
+
+export interface Work {
+  readonly threads: number;
+  /** Reports the share done, and rejects when the work was cancelled. Await it between samples. */
+  progress(share: number): Promise<void>;
+}
+
+/** Data that has been read and checked, before any model has run. */
+export interface PreparedData {
+  readonly samples: number;
+  /** Rows that a module will see over all samples, as far as that is known: tokens, or one for each image. */
+  readonly tokens: number;
+  readonly provenance: Provenance;
+  load(work: Work): Promise<Feeds[]>;
+}
+
+/** A `calibrate` source. `prepare` throws a SparsecError for anything that would fail later. */
+export interface DataSource<Specs extends OptionSpecs = OptionSpecs> extends CatalogueEntry<Specs> {
+  readonly stage: "calibrate";
+  prepare(options: Options<Specs>, context: DataContext): Promise<PreparedData>;
+}
+
+export interface PreparedMetric {
+  readonly tokens: number;
+  readonly provenance: Provenance;
+  readonly higherIsBetter: boolean;
+  /** Scores `model`. `dense` is for metrics that compare the two; it may be the same object. */
+  measure(model: Model, dense: Model, work: Work): Promise<number>;
+}
+
+/** An `evaluate` metric. `prepare` throws a SparsecError for anything that would fail later. */
+export interface Metric<Specs extends OptionSpecs = OptionSpecs> extends CatalogueEntry<Specs> {
+  readonly stage: "evaluate";
+  prepare(options: Options<Specs>, context: DataContext): Promise<PreparedMetric>;
+}

@@ -1,0 +1,50 @@
+/** What a solver is given. Matrices here are contiguous and shared: a solver copies what it changes. */
+import type { Pattern } from "../../dsl/catalogue.js";
+import type { Matrix, Matrix64 } from "../linalg/matrix.js";
+import type { Module } from "../modules/module.js";
+
+/** With X the [in, tokens] input that the module sees in the partly compressed model. All are means over tokens. */
+export interface StatisticValues {
+  /** The diagonal of XXᵀ / tokens. */
+  readonly energy: Float64Array;
+  readonly mean: Float64Array;
+  /** XXᵀ / tokens, with both triangles filled. */
+  readonly gram: Matrix64;
+  /** Up to 2,048 evenly spaced tokens, as [tokens, in]. */
+  readonly rows: Matrix;
+  /** With Δ the dense model's input minus X: ΔXᵀ / tokens, and the diagonal of ΔΔᵀ / tokens. */
+  readonly drift: { readonly cross: Matrix64; readonly energy: Float64Array };
+}
+
+export type StatisticName = keyof StatisticValues;
+
+/** Shared by the modules that read one input. */
+export interface Statistics {
+  readonly tokens: number;
+  /** Only what the method listed in `needs`. */
+  get<Name extends StatisticName>(name: Name): StatisticValues[Name];
+  /** Computes something once for all modules with this input, such as a factorization. */
+  shared<Value>(key: string, compute: () => Value): Value;
+}
+
+/** A module without its place in the graph. */
+export type ModuleShape = Pick<
+  Module,
+  "name" | "kind" | "rows" | "cols" | "role" | "block" | "sublayer" | "heads" | "activation"
+>;
+
+export interface Layer {
+  readonly module: ModuleShape;
+  /** The dense weight, [out, in]. */
+  readonly weight: Matrix;
+  readonly bias?: Float32Array;
+  readonly statistics: Statistics;
+  /** Records something for the report, such as raised damping. */
+  note(message: string): void;
+}
+
+export interface Target {
+  /** The share of weights to remove. Under N:M it is 1 - N/M. */
+  readonly sparsity: number;
+  readonly pattern: Pattern;
+}

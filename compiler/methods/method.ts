@@ -1,0 +1,141 @@
+/** The interface of each stage. A method is one object: its catalogue entry and its solver. */
+import type { CatalogueEntry, OptionSpecs, Options } from "../../dsl/catalogue.js";
+import type { Precision, Weight } from "../../runtime/formats/weight.js";
+import type { Matrix } from "../linalg/matrix.js";
+import type { Layer, ModuleShape, StatisticName, Target } from "./layer.js";
+
+interface MethodBase<Specs extends OptionSpecs> extends CatalogueEntry<Specs> {
+  /** The statistics it reads. A method that needs none works without calibration data. */
+  needs(options: Options<Specs>): readonly StatisticName[];
+  /** Its work on one module, in float32 matrix-product flops of equal duration, for the plan's estimate. */
+  cost?(module: ModuleShape, target: Target, options: Options<Specs>): number;
+  /** Why these options cannot work on this module, if they cannot. Reported before any work. */
+  refuse?(module: ModuleShape, target: Target, options: Options<Specs>): string | undefined;
+}
+
+/** A pruned weight: exactly zero wherever `mask` is 0. */
+export interface Pruned {
+  readonly weight: Matrix;
+  readonly mask: Uint8Array;
+  /** Set by a solver that quantized as it pruned. */
+  readonly precision?: Precision;
+}
+
+/** A method that tries whole-model candidates on held-out calibration data. */
+interface Searching<Specs extends OptionSpecs> {
+  /** How many trials it will run; 0 when these options search nothing. */
+  trials?(modules: readonly ModuleShape[], target: Target, options: Options<Specs>): number;
+}
+
+export interface Configuration<Specs extends OptionSpecs> {
+  readonly modules: readonly ModuleShape[];
+  weight(index: number): Matrix;
+  /** Compresses the model with these options, one set for each module, and gives the held-out loss. */
+  trial(options: readonly Options<Specs>[]): Promise<number>;
+  note(message: string): void;
+}
+
+export interface Pruner<Specs extends OptionSpecs = OptionSpecs> extends MethodBase<Specs>, Searching<Specs> {
+  readonly stage: "prune";
+  /** Settles options that depend on other modules, before any is pruned. Gives one set for each module. */
+  configure?(problem: Configuration<Specs>, options: Options<Specs>): Promise<Options<Specs>[]>;
+  prune(layer: Layer, target: Target, options: Options<Specs>): Pruned;
+  /** Prunes and quantizes in one sweep, for a quantizer that asks for it. */
+  pruneOnGrid?(layer: Layer, target: Target, options: Options<Specs>, grid: GridRequest): Pruned;
+}
+
+export interface Refiner<Specs extends OptionSpecs = OptionSpecs> extends MethodBase<Specs> {
+  readonly stage: "refine";
+  /** A better mask for the dense weight, with the same counts. */
+  refine(layer: Layer, mask: Uint8Array, target: Target, options: Options<Specs>): Uint8Array;
+}
+
+export interface Reconstructor<Specs extends OptionSpecs = OptionSpecs> extends MethodBase<Specs> {
+  readonly stage: "reconstruct";
+  /** New values on the same mask. */
+  reconstruct(layer: Layer, pruned: Pruned, options: Options<Specs>): Matrix;
+}
+
+/** The kind of integer grid that a quantizer wants, before its scales are fitted. */
+export interface GridRequest {
+  readonly bits: number;
+  readonly groupSize: number;
+  readonly symmetric: boolean;
+  /** How many input columns stay off the grid. */
+  readonly outliers: number;
+}
+
+export interface Quantizer<Specs extends OptionSpecs = OptionSpecs> extends MethodBase<Specs> {
+  readonly stage: "quantize";
+  /** Statistics that it uses when the spec has calibration data, and does without otherwise. */
+  wants?(options: Options<Specs>): readonly StatisticName[];
+  /** The storage that it will produce for this module, for the plan's bytes. */
+  storage(module: ModuleShape, options: Options<Specs>): GridRequest | "f16";
+  /** Whether these options ask the pruner to quantize inside its own sweep. */
+  joint?(options: Options<Specs>): boolean;
+  /** Rounds `weight`, keeping its zeros. `layer.statistics.tokens` is 0 when there is no data. */
+  quantize(layer: Layer, weight: Matrix, mask: Uint8Array | undefined, options: Options<Specs>): Weight;
+}
+
+export interface Allocation<Measure> {
+  /** The modules that share the budget, in running order. */
+  readonly modules: readonly ModuleShape[];
+  /** What `measure` gave for each of them. */
+  readonly measures: readonly Measure[];
+  readonly target: Target;
+  /** Compresses the model with these targets and gives the held-out loss. */
+  trial(targets: readonly Target[]): Promise<number>;
+  note(message: string): void;
+}
+
+export interface Allocator<Specs extends OptionSpecs = OptionSpecs, Measure = unknown>
+  extends MethodBase<Specs>,
+    Searching<Specs> {
+  readonly stage: "allocate";
+  /** Summarises each of one block's layers, with statistics from the dense model. */
+  measure?(layers: readonly Layer[], target: Target, options: Options<Specs>): Measure[];
+  /** A target for each module. Under N:M the patterns may differ in N. */
+  allocate(problem: Allocation<Measure>, options: Options<Specs>): Target[] | Promise<Target[]>;
+}
+
+/** One matrix of a decomposition. Layers that hold the same object share its storage. */
+export interface DecomposedFactor {
+  readonly weight: Matrix;
+  readonly mask?: Uint8Array;
+  /** Applied to each of this many consecutive slices of its input. */
+  readonly repeat?: number;
+}
+
+/** A factor's size before it is solved, for the plan. */
+export interface FactorShape {
+  readonly rows: number;
+  readonly cols: number;
+  readonly kept: number;
+  /** How many modules share it. Default 1. */
+  readonly sharedBy?: number;
+}
+
+export interface Decomposer<Specs extends OptionSpecs = OptionSpecs> extends MethodBase<Specs> {
+  readonly stage: "decompose";
+  /** Splits a rule's modules into those that are solved together. Default: each alone. Throws a SparsecError if it cannot. */
+  group?<Shape extends ModuleShape>(modules: readonly Shape[], options: Options<Specs>): Shape[][];
+  /** For each module of a group, the expected factors. */
+  shapes(modules: readonly ModuleShape[], sparsity: number, options: Options<Specs>): FactorShape[][];
+  /** For each layer of a group, its factors in the order they meet the input. */
+  decompose(layers: readonly Layer[], sparsity: number, options: Options<Specs>): DecomposedFactor[][];
+}
+
+export type Method = Pruner | Refiner | Reconstructor | Quantizer | Allocator | Decomposer;
+
+/** These only infer the types of a method's options from its entry. */
+export const definePruner = <const Specs extends OptionSpecs>(method: Pruner<Specs>): Pruner<Specs> => method;
+export const defineRefiner = <const Specs extends OptionSpecs>(method: Refiner<Specs>): Refiner<Specs> => method;
+export const defineReconstructor = <const Specs extends OptionSpecs>(
+  method: Reconstructor<Specs>,
+): Reconstructor<Specs> => method;
+export const defineQuantizer = <const Specs extends OptionSpecs>(method: Quantizer<Specs>): Quantizer<Specs> => method;
+export const defineAllocator = <const Specs extends OptionSpecs, Measure = undefined>(
+  method: Allocator<Specs, Measure>,
+): Allocator<Specs, Measure> => method;
+export const defineDecomposer = <const Specs extends OptionSpecs>(method: Decomposer<Specs>): Decomposer<Specs> =>
+  method;

@@ -1,0 +1,74 @@
+import type { ActivationMode, PackedWeight } from "../../runtime/formats/weight.js";
+
+export type Role = "q" | "k" | "v" | "o" | "up" | "gate" | "down" | "embedding" | "head";
+
+export type Activation = "relu" | "gelu" | "gelu-tanh" | "silu";
+
+/** A convolution's shape, with one entry for each spatial axis (two in `pads`). */
+export interface Convolution {
+  readonly kernel: readonly number[];
+  readonly strides: readonly number[];
+  readonly dilations: readonly number[];
+  readonly pads: readonly number[];
+  readonly autoPad: "NOTSET" | "SAME_UPPER" | "SAME_LOWER" | "VALID";
+  readonly groups: number;
+}
+
+/** A value that feeds a module. */
+export interface ModuleInput {
+  readonly value: string;
+  /** The input axis is the last but one, as in a Gemm with transA or a product with the weight on the left. */
+  readonly transposed?: boolean;
+}
+
+/**
+ * A constant matrix that the graph multiplies by or looks rows up in, seen as [out, in] however it is stored.
+ * An embedding table is [entries, width], like the head it may be tied to. A convolution is
+ * [filters, channels * kernel].
+ */
+export interface Module {
+  readonly name: string;
+  /** The file's own node and tensor names. */
+  readonly aliases: readonly string[];
+  readonly kind: "linear" | "conv" | "embedding";
+  readonly rows: number;
+  readonly cols: number;
+  readonly role?: Role;
+  /** The block that holds it, counted through the whole model in running order. */
+  readonly block?: number;
+  /** The attention or MLP that holds it, such as `blocks.3.attn`. */
+  readonly sublayer?: string;
+  /** On attention projections: the heads on their per-head side. */
+  readonly heads?: { readonly count: number; readonly size: number };
+  /** The nonlinearity applied straight to its output. */
+  readonly activation?: Activation;
+  readonly convolution?: Convolution;
+  /** One for each node that applies it, in any branch. For an embedding, the indices. */
+  readonly inputs: readonly ModuleInput[];
+  /** The outputs of those nodes. */
+  readonly outputs: readonly string[];
+  /** Modules with equal keys hold the same matrix, whether the file stores it once or twice. */
+  readonly tie: string;
+  /** How the file stores it, such as `dense f32` or `bitmask int8`, and the bytes that takes. */
+  readonly format: string;
+  readonly bytes: number;
+  /** The model was compiled before, and this module is packed. */
+  readonly packed: boolean;
+  /** A fresh row-major [rows, cols] copy. */
+  weight(): Float32Array;
+  bias(): Float32Array | undefined;
+}
+
+/** One product in a replacement. A `PackedWeight` that several factors hold is stored once. */
+export interface Factor {
+  readonly weight: PackedWeight;
+  /** The weight is applied to each of this many consecutive slices of the input: a block-diagonal product. */
+  readonly repeat?: number;
+}
+
+/** What a module becomes. Its bias stays. */
+export interface Replacement {
+  /** In the order they meet the input: one for a pruned or quantized module, none when only `activations` is set. */
+  readonly factors: readonly Factor[];
+  readonly activations?: ActivationMode;
+}

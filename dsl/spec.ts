@@ -1,0 +1,103 @@
+/** A checked spec: variables substituted, options typed and completed, every part with its place in the text. */
+import type { MethodStage, OptionValue, Pattern } from "./catalogue.js";
+
+/** UTF-16 offsets into the spec's text, end exclusive. */
+export interface Span {
+  readonly start: number;
+  readonly end: number;
+}
+
+export interface Source {
+  /** As shown in messages. */
+  readonly file: string;
+  readonly text: string;
+}
+
+export interface Located<Value> {
+  readonly value: Value;
+  readonly span: Span;
+}
+
+/** A use of a catalogue entry. */
+export interface Call {
+  readonly name: string;
+  /** With defaults filled in. */
+  readonly options: Readonly<Record<string, OptionValue | undefined>>;
+  /** The options that the spec gives, each with the place of its value. */
+  readonly given: Readonly<Record<string, Span>>;
+}
+
+export interface Activations {
+  readonly sparsity?: number;
+  readonly int8?: boolean;
+}
+
+export type ClauseValues = Record<MethodStage, Call> & {
+  /** The share removed, 0 to 1. */
+  sparsity: number;
+  pattern: Pattern;
+  activations: Activations;
+};
+
+export type Clauses = { readonly [Name in keyof ClauseValues]?: Located<ClauseValues[Name]> };
+
+export interface Selector {
+  /** As written, without quotes. */
+  readonly text: string;
+  /** A quoted glob matches the file's own node and tensor names. */
+  readonly quoted: boolean;
+  readonly span: Span;
+}
+
+/** A `modules` block, or a `keep`, which takes away every clause that earlier rules gave. */
+export interface Rule {
+  readonly kind: "modules" | "keep";
+  readonly selectors: readonly Selector[];
+  readonly clauses: Clauses;
+  readonly span: Span;
+}
+
+/** `subject comparison factor * dense + offset`. Sizes are in bytes and percentages are fractions. */
+export interface Requirement {
+  /** `size`, `sparsity`, or the name of a metric. */
+  readonly subject: string;
+  readonly comparison: "<=" | "<" | ">=" | ">";
+  readonly factor: number;
+  readonly offset: number;
+  /** As written, after `require`. */
+  readonly text: string;
+  readonly span: Span;
+}
+
+export interface Spec {
+  readonly source: Source;
+  readonly model: Located<string>;
+  readonly calibrate?: Located<Call>;
+  readonly evaluate: readonly Located<Call>[];
+  readonly rules: readonly Rule[];
+  readonly requirements: readonly Requirement[];
+}
+
+/** All that the language needs to know of a module. */
+export interface ModuleName {
+  readonly name: string;
+  /** The file's own node and tensor names. */
+  readonly aliases: readonly string[];
+}
+
+/** What holds for one module after overriding. `rule` indexes `Spec.rules`. */
+export type Settings = {
+  readonly [Name in keyof ClauseValues]?: Located<ClauseValues[Name]> & { readonly rule: number };
+};
+
+export interface Diagnostic {
+  readonly severity: "error" | "warning";
+  /** Stable and kebab-case. */
+  readonly code: string;
+  readonly message: string;
+  readonly span: Span;
+  /** The next step, as a sentence. */
+  readonly hint?: string;
+  /** Text for `span` that mends the fault. */
+  readonly replacement?: string;
+}

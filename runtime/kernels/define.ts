@@ -1,0 +1,38 @@
+/**
+ * The kernel interface. A kernel is a function of typed arrays and numbers that writes into arrays it is given.
+ * Its TypeScript form is the scalar twin: the definition, and the oracle of every faster form.
+ */
+
+export type KernelArgument = ArrayBufferView | number | boolean | undefined;
+export type KernelFunction = (...args: never[]) => unknown;
+
+export interface Backend {
+  /** `avx512`, `avx2`, `portable` or `scalar`. */
+  readonly name: string;
+  /** Fast forms by kernel name. A kernel that is missing here runs its twin. */
+  readonly kernels: Readonly<Record<string, KernelFunction | undefined>>;
+  setThreads(count: number): void;
+  threads(): number;
+}
+
+export const scalarBackend: Backend = { name: "scalar", kernels: {}, setThreads: () => {}, threads: () => 1 };
+
+let active: Backend = scalarBackend;
+
+export function activeBackend(): Backend {
+  return active;
+}
+
+/** Prepared weights belong to the backend that prepared them, so switch before creating sessions. */
+export function useBackend(backend: Backend): void {
+  active = backend;
+}
+
+/** Turns a family of scalar twins into kernels that run on the active backend. Names are global. */
+export function defineKernels<Family extends Record<string, KernelFunction>>(twins: Family): Family {
+  const entries = Object.entries(twins).map(([name, twin]) => [
+    name,
+    (...args: never[]): unknown => (active.kernels[name] ?? twin)(...args),
+  ]);
+  return Object.fromEntries(entries) as Family;
+}

@@ -1,0 +1,106 @@
+/** The graph IR: ONNX as plain objects. Rewrites copy what they change and share the rest. */
+
+export type DataType =
+  | "float32"
+  | "float64"
+  | "float16"
+  | "bfloat16"
+  | "int8"
+  | "int16"
+  | "int32"
+  | "int64"
+  | "uint8"
+  | "uint16"
+  | "uint32"
+  | "uint64"
+  | "bool"
+  | "string"
+  | "int4"
+  | "uint4"
+  /** Any other ONNX element type, by its number. It is carried through but never computed on. */
+  | `onnx-${number}`;
+
+/** Encoded protobuf fields that the IR does not model. They are written back as they came. */
+export interface Preserved {
+  readonly unknownFields?: Uint8Array;
+}
+
+/** A constant whose bytes may still be on disk. */
+export interface StoredTensor extends Preserved {
+  readonly type: DataType;
+  readonly dims: readonly number[];
+  readonly byteLength: number;
+  /** Little-endian and row-major, aligned for its type. May read the file on every call. Never write to the result. */
+  bytes(): Uint8Array;
+  /** The elements of a string tensor, which has no bytes. */
+  readonly strings?: readonly Uint8Array[];
+}
+
+export type Attribute = Preserved &
+  (
+    | { readonly kind: "int"; readonly value: number }
+    | { readonly kind: "ints"; readonly value: readonly number[] }
+    | { readonly kind: "float"; readonly value: number }
+    | { readonly kind: "floats"; readonly value: readonly number[] }
+    | { readonly kind: "string"; readonly value: string }
+    | { readonly kind: "strings"; readonly value: readonly string[] }
+    | { readonly kind: "tensor"; readonly value: StoredTensor }
+    | { readonly kind: "graph"; readonly value: Graph }
+    /** Inside a function body: the caller's attribute named `value`, of ONNX attribute type `type`. */
+    | { readonly kind: "reference"; readonly value: string; readonly type: number }
+    /** Any other attribute, as its whole encoded message. */
+    | { readonly kind: "opaque"; readonly value: Uint8Array }
+  );
+
+export interface Node extends Preserved {
+  readonly name: string;
+  readonly op: string;
+  /** Empty for standard operators. */
+  readonly domain: string;
+  /** An omitted optional input or output is an empty string. */
+  readonly inputs: readonly string[];
+  readonly outputs: readonly string[];
+  readonly attributes: ReadonlyMap<string, Attribute>;
+}
+
+/** A size, a symbol, or null when nothing is declared. */
+export type Dimension = number | string | null;
+
+export interface ValueInfo extends Preserved {
+  readonly name: string;
+  /** Absent when undeclared or not a tensor. */
+  readonly type?: DataType;
+  readonly dims?: readonly Dimension[];
+}
+
+export interface Graph extends Preserved {
+  readonly name: string;
+  /** In topological order. */
+  readonly nodes: readonly Node[];
+  readonly initializers: ReadonlyMap<string, StoredTensor>;
+  readonly inputs: readonly ValueInfo[];
+  readonly outputs: readonly ValueInfo[];
+  readonly valueInfo: readonly ValueInfo[];
+}
+
+/** A model-local function: the definition of an operator in terms of others. */
+export interface LocalFunction extends Preserved {
+  readonly name: string;
+  readonly domain: string;
+  readonly inputs: readonly string[];
+  readonly outputs: readonly string[];
+  /** Attribute names, each with its default if it has one. */
+  readonly attributes: ReadonlyMap<string, Attribute | undefined>;
+  readonly nodes: readonly Node[];
+  readonly opsets: ReadonlyMap<string, number>;
+}
+
+export interface Model extends Preserved {
+  readonly irVersion: number;
+  /** Version by domain; the standard domain is the empty string. */
+  readonly opsets: ReadonlyMap<string, number>;
+  readonly graph: Graph;
+  readonly functions: readonly LocalFunction[];
+  readonly metadata: ReadonlyMap<string, string>;
+  readonly producer?: { readonly name: string; readonly version: string };
+}

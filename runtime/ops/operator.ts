@@ -1,0 +1,23 @@
+import type { DataType, Node } from "../onnx/ir.js";
+import type { Value } from "../value.js";
+
+/** Gives an operator its outputs. The memory may be reused from earlier values, so it is not cleared. */
+export type Allocate = (type: DataType, dims: readonly number[]) => Value;
+
+/** An omitted optional input is undefined. An output may share its data with an input. */
+export type Compute = (inputs: readonly (Value | undefined)[], allocate: Allocate) => Value[];
+
+/** A node as it is loaded. */
+export interface Site {
+  readonly node: Node;
+  /** The model's version of the node's domain. */
+  readonly opset: number;
+  /** The input at this position, if it is known at load. */
+  constant(index: number): Value | undefined;
+}
+
+/** Reads attributes once, at load. Throws a SparsecError with code `operator-unsupported` for a form it lacks. */
+export type Operator = (site: Site) => Compute;
+
+/** By ONNX name, with the domain in front when there is one: `Add`, `com.microsoft.Gelu`. */
+export type OperatorFamily = Readonly<Record<string, Operator>>;

@@ -1,0 +1,10 @@
+import { defineConfig } from "vitest/config";
+
+export default defineConfig({
+  test: {
+    include: ["test/**/*.test.ts"],
+    // Tests assert results, never timings, so the limits only have to catch a hang.
+    testTimeout: 300_000,
+    hookTimeout: 600_000,
+  },
+});
