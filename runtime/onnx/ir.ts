@@ -36,8 +36,10 @@ export interface StoredTensor extends Preserved {
   readonly strings?: readonly Uint8Array[];
 }
 
-export type Attribute = Preserved &
-  (
+export type Attribute = Preserved & {
+  /** The integers in full, when one of them is beyond 2^53 and `value` holds it rounded. */
+  readonly exact?: readonly bigint[];
+} & (
     | { readonly kind: "int"; readonly value: number }
     | { readonly kind: "ints"; readonly value: readonly number[] }
     | { readonly kind: "float"; readonly value: number }
