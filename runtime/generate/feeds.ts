@@ -1,0 +1,100 @@
+/** Feeds for language models with Optimum's input names. */
+import { SparsecError } from "../errors.js";
+import type { DataType, Dimension } from "../onnx/ir.js";
+import { allocate } from "../ops/allocate.js";
+import { isHalf, Tensor, type TensorLike } from "../tensor.js";
+import { elementCount } from "../value.js";
+
+/** A graph's `ValueInfo`, or an entry of a session's `inputMetadata`. */
+export interface InputDescription {
+  readonly name: string;
+  readonly type?: string;
+  readonly dims?: readonly Dimension[];
+  readonly shape?: readonly Dimension[];
+}
+
+export type TensorConstructor<T> = new (type: never, data: never, dims: readonly number[]) => T;
+
+export interface FeedOptions<T = Tensor> {
+  /** The tensor class of the session's engine. Default: ours. */
+  readonly Tensor?: TensorConstructor<T>;
+  /** The number of key-value heads, for a cache whose declared shape leaves it open. */
+  readonly heads?: number;
+  /** The size of a head, likewise. */
+  readonly headSize?: number;
+  /** Feeds that are passed as they are, such as `encoder_hidden_states`. */
+  readonly extraFeeds?: Readonly<Record<string, T>>;
+}
+
+export function isPast(name: string): boolean {
+  return name.startsWith("past_key_values.");
+}
+
+function makeTensor<T>(options: FeedOptions<T>, type: string, dims: number[], element: (index: number) => number): T {
+  const data = isHalf(type) ? new Uint16Array(elementCount(dims)) : allocate(type as DataType, dims).data;
+  const wide = data instanceof BigInt64Array || data instanceof BigUint64Array;
+  for (let index = 0; index < data.length; index++) data[index] = wide ? BigInt(element(index)) : element(index);
+  return new (options.Tensor ?? (Tensor as unknown as TensorConstructor<T>))(type as never, data as never, dims);
+}
+
+function emptyPastDims<T>(input: InputDescription, options: FeedOptions<T>): number[] {
+  const declared = input.dims ?? input.shape ?? [];
+  const fixed = (axis: number): number | undefined => {
+    const size = declared[axis];
+    return declared.length === 4 && typeof size === "number" && size > 0 ? size : undefined;
+  };
+  const heads = fixed(1) ?? options.heads;
+  const headSize = fixed(3) ?? options.headSize;
+  if (heads !== undefined && headSize !== undefined) return [1, heads, 0, headSize];
+  throw new SparsecError(
+    "cache-shape-unknown",
+    `The input "${input.name}" does not declare its heads and head size: its shape is [${declared.join(", ")}].`,
+    "Pass the options heads and headSize, or keep config.json beside the model.",
+  );
+}
+
+/** The feeds of one step over a single sequence: `ids` follow `position` tokens whose cache is `past`. */
+export function stepFeeds<T extends TensorLike = Tensor>(
+  inputs: readonly InputDescription[],
+  ids: ArrayLike<number>,
+  position: number,
+  past: Readonly<Record<string, T>>,
+  options: FeedOptions<T> = {},
+): Record<string, T> {
+  const feed = (input: InputDescription): T => {
+    const integers = (dims: number[], element: (index: number) => number): T =>
+      makeTensor(options, input.type ?? "int64", dims, element);
+    switch (input.name) {
+      case "input_ids":
+        return integers([1, ids.length], (index) => ids[index]);
+      case "attention_mask":
+        return integers([1, position + ids.length], () => 1);
+      case "position_ids":
+        return integers([1, ids.length], (index) => position + index);
+      case "cache_position":
+        return integers([ids.length], (index) => position + index);
+      case "token_type_ids":
+        return integers([1, ids.length], () => 0);
+      case "use_cache_branch":
+        return makeTensor(options, "bool", [1], () => Number(position > 0));
+    }
+    if (isPast(input.name)) return makeTensor(options, input.type ?? "float32", emptyPastDims(input, options), () => 0);
+    throw new SparsecError(
+      "input-unknown",
+      `The model has an input "${input.name}" that cannot be made from tokens.`,
+      "Language models need Optimum's input names: input_ids, attention_mask, position_ids, past_key_values.N.key.",
+    );
+  };
+  return Object.fromEntries(
+    inputs.map((input) => [input.name, options.extraFeeds?.[input.name] ?? past[input.name] ?? feed(input)]),
+  );
+}
+
+/** The feeds of a first step: the tokens, a full mask, positions from zero and an empty cache. */
+export function causalFeeds<T extends TensorLike = Tensor>(
+  inputs: readonly InputDescription[],
+  ids: ArrayLike<number>,
+  options: FeedOptions<T> = {},
+): Record<string, T> {
+  return stepFeeds(inputs, ids, 0, {}, options);
+}
