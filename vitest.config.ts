@@ -3,6 +3,7 @@ import { defineConfig } from "vitest/config";
 export default defineConfig({
   test: {
     include: ["test/**/*.test.ts"],
+    setupFiles: ["test/setup.ts"],
     // Tests assert results, never timings, so the limits only have to catch a hang.
     testTimeout: 300_000,
     hookTimeout: 600_000,

@@ -1,0 +1,172 @@
+#!/usr/bin/env node
+// Compiles runtime/kernels/native into one addon for each instruction set. Options are in docs/kernels.md.
+import { execFile, spawnSync } from "node:child_process";
+import { createHash } from "node:crypto";
+import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync, statSync, writeFileSync } from "node:fs";
+import { createRequire } from "node:module";
+import { availableParallelism } from "node:os";
+import { basename, dirname, join, relative } from "node:path";
+import { fileURLToPath } from "node:url";
+import { parseArgs, promisify } from "node:util";
+
+const root = fileURLToPath(new URL("..", import.meta.url));
+const sourceFolder = join(root, "runtime", "kernels", "native");
+const headers = createRequire(import.meta.url)("node-api-headers");
+const features = JSON.parse(readFileSync(join(sourceFolder, "sets.json"), "utf8"));
+const windows = process.platform === "win32";
+
+const { values: options } = parseArgs({
+  options: {
+    isa: { type: "string", multiple: true },
+    optional: { type: "boolean" },
+    out: { type: "string", default: join(root, "build") },
+  },
+});
+const objectFolder = join(options.out, "objects");
+
+const enable = (set) => features[set].map((feature) => `-m${feature}`);
+const avx512Macros = ["-DSPARSEC_AVX2", "-DSPARSEC_AVX512"];
+const setFlags = {
+  avx512: [...enable("avx512"), ...avx512Macros],
+  avx2: [...enable("avx2"), "-DSPARSEC_AVX2"],
+  portable: [],
+  "avx512-emulated": [...enable("avx2"), ...avx512Macros, "-DSPARSEC_EMULATED", "-O1", "-Wno-psabi"],
+};
+// Without contraction, a sum rounds the same way wherever the compiler inlines it.
+const commonFlags = [
+  ...["-std=c++17", "-O2", "-ffp-contract=off", "-fno-math-errno", "-fno-strict-aliasing", "-Wall"],
+  ...(windows ? ["-DNOMINMAX"] : ["-fPIC", "-fvisibility=hidden", "-pthread"]),
+  ...(process.env.CXXFLAGS?.split(/\s+/).filter(Boolean) ?? []),
+];
+
+function findCompiler() {
+  for (const command of process.env.CXX ? [process.env.CXX] : windows ? ["clang++"] : ["c++", "g++", "clang++"]) {
+    const ask = (flag) => spawnSync(command, [flag], { encoding: "utf8" });
+    const version = ask("--version");
+    if (version.status === 0) return { command, version: version.stdout, target: ask("-dumpmachine").stdout };
+  }
+  throw new Error("No C++ compiler was found. Install g++ or clang++, or name one in CXX.");
+}
+
+let idle = availableParallelism();
+const waiting = [];
+
+/** Runs a tool when a core is free. */
+async function run(command, args) {
+  if (idle > 0) idle--;
+  else await new Promise((resolve) => waiting.push(resolve));
+  try {
+    const { stderr } = await promisify(execFile)(command, args, { maxBuffer: 1 << 26 });
+    process.stderr.write(stderr);
+  } catch (error) {
+    throw new Error(error.stderr || error.message);
+  } finally {
+    if (waiting.length > 0) waiting.shift()();
+    else idle++;
+  }
+}
+
+/** Other builds may be running, and other processes may have the old file loaded. */
+async function writeAtomically(path, write) {
+  const temporary = `${path}.${process.pid}.tmp`;
+  try {
+    await write(temporary);
+    renameSync(temporary, path);
+  } finally {
+    rmSync(temporary, { force: true });
+  }
+}
+
+const digest = (...parts) => createHash("sha256").update(JSON.stringify(parts)).digest("hex").slice(0, 16);
+
+/** The text of a file and of the project headers that it includes. */
+function sourceTexts(path, seen = new Set()) {
+  if (seen.has(path) || !existsSync(path)) return [];
+  seen.add(path);
+  const text = readFileSync(path, "utf8");
+  const included = [...text.matchAll(/^\s*#\s*include\s+"(.+?)"/gm)].map((match) => join(dirname(path), match[1]));
+  return [text, ...included.flatMap((header) => sourceTexts(header, seen))];
+}
+
+const objects = new Map();
+
+function compile(compiler, source, extraFlags) {
+  const flags = [...commonFlags, ...extraFlags];
+  const object = join(objectFolder, `${basename(source, ".cc")}-${digest(compiler, flags, sourceTexts(source))}.o`);
+  const build = async () => {
+    if (existsSync(object)) return object;
+    await writeAtomically(object, (path) => run(compiler.command, [...flags, "-c", source, "-o", path]));
+    return object;
+  };
+  if (!objects.has(object)) objects.set(object, build());
+  return objects.get(object);
+}
+
+async function linkFlags() {
+  if (process.platform === "darwin") return ["-bundle", "-undefined", "dynamic_lookup"];
+  if (!windows) return ["-shared", "-ldl"];
+  const library = join(objectFolder, "node.lib");
+  const machine = process.arch === "arm64" ? "arm64" : "i386:x86-64";
+  await writeAtomically(library, (path) =>
+    run("llvm-dlltool", ["-m", machine, "-d", headers.def_paths.node_api_def, "-l", path]),
+  );
+  return ["-shared", library];
+}
+
+/** An addon is replaced only when all of it has compiled. */
+async function buildAddon(compiler, name, pendingObjects, link) {
+  const inputs = await Promise.all(pendingObjects);
+  const addon = join(options.out, `${name}.node`);
+  const stamp = join(objectFolder, `${name}.stamp`);
+  const key = digest(inputs.map((input) => basename(input)));
+  if (existsSync(addon) && existsSync(stamp) && readFileSync(stamp, "utf8") === key) return;
+  await writeAtomically(addon, (path) => run(compiler.command, [...commonFlags, ...inputs, ...link, "-o", path]));
+  writeFileSync(stamp, key);
+  console.error(`Built ${relative(process.cwd(), addon)}`);
+}
+
+function removeStaleObjects() {
+  const dayAgo = Date.now() - 24 * 3600 * 1000;
+  for (const path of readdirSync(objectFolder).map((name) => join(objectFolder, name))) {
+    const stale =
+      path.endsWith(".o") && !objects.has(path) && statSync(path, { throwIfNoEntry: false })?.mtimeMs < dayAgo;
+    if (stale) rmSync(path, { force: true });
+  }
+}
+
+async function main() {
+  const compiler = findCompiler();
+  const sets = options.isa ?? (/^(x86_64|amd64)/.test(compiler.target) ? Object.keys(features) : ["portable"]);
+  const unknown = sets.find((set) => !Object.hasOwn(setFlags, set));
+  if (unknown) throw new Error(`Unknown instruction set "${unknown}". Use ${Object.keys(setFlags).join(", ")}.`);
+  mkdirSync(objectFolder, { recursive: true });
+
+  const sources = readdirSync(sourceFolder, { recursive: true })
+    .filter((name) => name.endsWith(".cc"))
+    .sort()
+    .map((name) => join(sourceFolder, name));
+  const probe = join(sourceFolder, "host", "cpu.cc");
+  const hostFlags = [`-I${headers.include_dir}`, "-DNAPI_VERSION=8"];
+  // The host holds no hot loop, so every set shares one baseline build of it.
+  const flagsFor = (source, set) => (dirname(source) === dirname(probe) ? hostFlags : setFlags[set]);
+  const objectsOf = (set) =>
+    sources.filter((source) => source !== probe).map((source) => compile(compiler, source, flagsFor(source, set)));
+
+  const link = await linkFlags();
+  const results = await Promise.allSettled([
+    buildAddon(compiler, "cpu", [compile(compiler, probe, hostFlags)], link),
+    ...sets.map((set) => buildAddon(compiler, set, objectsOf(set), link)),
+  ]);
+  await Promise.allSettled(objects.values());
+  removeStaleObjects();
+  const failed = results.find((result) => result.status === "rejected");
+  if (failed) throw failed.reason;
+}
+
+try {
+  await main();
+} catch (error) {
+  console.error(error.message);
+  if (options.optional) console.error("Native kernels were not built, so sparsec will be slow. See `sparsec doctor`.");
+  else process.exitCode = 1;
+}

@@ -1,0 +1,3 @@
+import { activateKernels } from "../runtime/node/native.js";
+
+activateKernels();

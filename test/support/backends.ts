@@ -1,0 +1,59 @@
+/** Runs kernels on every backend that this machine has, against their scalar twins. */
+import { expect } from "vitest";
+import { activeBackend, scalarBackend, useBackend } from "../../runtime/kernels/define.js";
+import { availableBackends } from "../../runtime/node/native.js";
+
+export const backends = availableBackends();
+export const nativeBackends = backends.filter((backend) => backend !== scalarBackend);
+
+export function onBackend(backend, run, threads = backend.threads()) {
+  const [previous, previousThreads] = [activeBackend(), backend.threads()];
+  useBackend(backend);
+  backend.setThreads(threads);
+  try {
+    return run();
+  } finally {
+    backend.setThreads(previousThreads);
+    useBackend(previous);
+  }
+}
+
+/** Seeded values in [-1, 1). */
+export function randomFloats(length, seed = 1, type = Float32Array) {
+  const values = new type(length);
+  let state = Math.imul(seed + 1, 0x9e3779b1);
+  for (let index = 0; index < length; index++) {
+    state = (Math.imul(state, 1664525) + 1013904223) | 0;
+    values[index] = Math.imul(state ^ (state >>> 15), 0x85ebca6b) / 2 ** 31;
+  }
+  return values;
+}
+
+/** Each value is within `tolerance * (1 + |expected|)`. NaN and infinities must match. */
+export function expectClose(actual, expected, tolerance = 1e-5, label = "values") {
+  expect(actual.length, label).toBe(expected.length);
+  for (let index = 0; index < expected.length; index++) {
+    const [got, wanted] = [actual[index], expected[index]];
+    if (got === wanted || Object.is(got, wanted)) continue;
+    if (Number.isFinite(wanted) && Math.abs(got - wanted) <= tolerance * (1 + Math.abs(wanted))) continue;
+    expect.fail(`${label}: element ${index} is ${got}, expected ${wanted}`);
+  }
+}
+
+/**
+ * `run` calls kernels and returns the array that they wrote. Every native backend must agree with the twins,
+ * and give the same values on one thread as on three.
+ */
+export function expectMatchesTwin(run, tolerance = 1e-5, label = "") {
+  const expected = onBackend(scalarBackend, run);
+  for (const backend of nativeBackends) {
+    const actual = onBackend(backend, run, 1);
+    expectClose(actual, expected, tolerance, `${backend.name} ${label}`);
+    expectClose(onBackend(backend, run, 3), actual, 0, `${backend.name} on three threads ${label}`);
+  }
+}
+
+/** Every native backend must refuse the call. */
+export function expectRefused(run) {
+  for (const backend of nativeBackends) expect(() => onBackend(backend, run), backend.name).toThrow(RangeError);
+}
