@@ -1,0 +1,46 @@
+import { makeModel } from "../../../runtime/onnx/build.js";
+import type { Model, StoredTensor } from "../../../runtime/onnx/ir.js";
+import type { JsonObject } from "../json.js";
+import { type Architecture, type Head, headOfClass } from "./architecture.js";
+import { Checkpoint } from "./checkpoint.js";
+import { gpt2 } from "./gpt2.js";
+import { Network } from "./network.js";
+import { Settings, UnsupportedModel } from "./settings.js";
+
+/** By `model_type`. */
+const ARCHITECTURES = new Map<string, Architecture>([["gpt2", gpt2]]);
+
+/** Throws `UnsupportedModel` for what the config alone rules out, so that no weights are downloaded in vain. */
+export function chooseArchitecture(config: JsonObject): { architecture: Architecture; head: Head } {
+  const architecture = ARCHITECTURES.get(String(config.model_type));
+  if (!architecture) {
+    const found = config.model_type ? `has model_type "${config.model_type}"` : "names no model_type";
+    const known = [...ARCHITECTURES.keys()].join(", ");
+    throw new UnsupportedModel(`config.json ${found}; sparsec builds these from safetensors: ${known}.`);
+  }
+  const settings = new Settings(config);
+  const className = Array.isArray(config.architectures) ? config.architectures[0] : undefined;
+  const head = className === undefined ? architecture.heads[0] : headOfClass(String(className));
+  if (!head || !architecture.heads.includes(head)) throw settings.unsupported("architectures");
+  // A model with its own Python code may compute anything under a known model_type.
+  if (Object.keys(config.auto_map ?? {}).some((key) => key.startsWith("AutoModel")))
+    throw settings.unsupported("auto_map");
+  settings.only({ add_cross_attention: false, is_encoder_decoder: false, pruned_heads: {} });
+  return { architecture, head };
+}
+
+export function buildModel(
+  config: JsonObject,
+  tensors: ReadonlyMap<string, StoredTensor>,
+): { model: Model; warnings: string[] } {
+  const { architecture, head } = chooseArchitecture(config);
+  const network = new Network(new Checkpoint(tensors, architecture.prefix));
+  architecture.build(network, new Settings(config), head);
+  const unused = network.checkpoint.unused();
+  const examples = unused.slice(0, 3).join(", ") + (unused.length > 3 ? `, and ${unused.length - 3} more` : "");
+  return {
+    model: makeModel(network.graph(String(config.model_type))),
+    warnings:
+      unused.length > 0 ? [`The model that config.json describes does not use these tensors: ${examples}.`] : [],
+  };
+}

@@ -1,0 +1,92 @@
+import { randomUUID } from "node:crypto";
+import * as fs from "node:fs";
+import { dirname, join, relative } from "node:path";
+import { listFiles } from "../repository.js";
+import { COMMIT, isRemoteFile, type RemoteFile } from "./client.js";
+
+/** Makes a file appear at `path` whole or not at all. */
+function publish(path: string, create: (temporary: string) => void): void {
+  fs.mkdirSync(dirname(path), { recursive: true });
+  const temporary = `${path}.${randomUUID()}.tmp`;
+  try {
+    create(temporary);
+    fs.renameSync(temporary, path);
+  } finally {
+    fs.rmSync(temporary, { force: true });
+  }
+}
+
+/** Refs and listings only save requests, so a read-only cache does without them. */
+function remember(path: string, text: string): void {
+  try {
+    publish(path, (temporary) => fs.writeFileSync(temporary, text));
+  } catch {}
+}
+
+function recall(path: string): string {
+  return fs.statSync(path, { throwIfNoEntry: false })?.isFile() ? fs.readFileSync(path, "utf8") : "";
+}
+
+export function sizeOnDisk(path: string): number | undefined {
+  return fs.statSync(path, { throwIfNoEntry: false })?.size;
+}
+
+/** One repository in the standard cache: `blobs/HASH`, `snapshots/COMMIT/NAME` linked to them, and `refs/REVISION`. */
+export class HubCache {
+  readonly folder: string;
+
+  constructor(root: string, repository: string) {
+    this.folder = join(root, `models--${repository.replace("/", "--")}`);
+  }
+
+  blob(file: RemoteFile): string {
+    return join(this.folder, "blobs", file.hash);
+  }
+
+  snapshot(commit: string, name = ""): string {
+    return join(this.folder, "snapshots", commit, name);
+  }
+
+  /** The commit that a revision last named, if any of its files are here. */
+  commit(revision: string): string | undefined {
+    const commit = COMMIT.test(revision) ? revision : recall(join(this.folder, "refs", revision)).trim();
+    return COMMIT.test(commit) && fs.existsSync(this.snapshot(commit)) ? commit : undefined;
+  }
+
+  setCommit(revision: string, commit: string): void {
+    if (this.commit(revision) !== commit) remember(join(this.folder, "refs", revision), commit);
+  }
+
+  names(commit: string): string[] {
+    return listFiles(this.snapshot(commit), () => true);
+  }
+
+  /** What the hub holds at a commit. Without it a partial snapshot cannot be told from a whole one. */
+  listing(commit: string): RemoteFile[] | undefined {
+    try {
+      const files: unknown = JSON.parse(recall(this.listingPath(commit)));
+      return Array.isArray(files) && files.every(isRemoteFile) ? files : undefined;
+    } catch {
+      return undefined;
+    }
+  }
+
+  setListing(commit: string, files: readonly RemoteFile[]): void {
+    remember(this.listingPath(commit), JSON.stringify(files));
+  }
+
+  link(commit: string, file: RemoteFile): void {
+    const path = this.snapshot(commit, file.name);
+    publish(path, (temporary) => {
+      try {
+        fs.symlinkSync(relative(dirname(path), this.blob(file)), temporary);
+      } catch {
+        fs.copyFileSync(this.blob(file), temporary, fs.constants.COPYFILE_FICLONE);
+      }
+    });
+  }
+
+  private listingPath(commit: string): string {
+    return join(this.folder, ".sparsec", `${commit}.json`);
+  }
+}

@@ -1,0 +1,65 @@
+/** Reads the weight files of a repository, fetching the shards and side files that they refer to. */
+import { readFile, stat } from "node:fs/promises";
+import { dirname, join, posix } from "node:path";
+import { SparsecError } from "../../runtime/errors.js";
+import { fileSource, readModelFile } from "../../runtime/node/onnx-file.js";
+import type { Model, StoredTensor } from "../../runtime/onnx/ir.js";
+import type { ByteSource } from "../../runtime/onnx/wire-reader.js";
+import { isObject, parseJsonObject } from "./json.js";
+import type { Repository } from "./repository.js";
+import { readSafetensors } from "./safetensors.js";
+
+export async function readOnnx(repository: Repository, name: string): Promise<{ model: Model; bytes: number }> {
+  const path = await repository.fetch(name);
+  const sideFiles = new Map<string, ByteSource | undefined>();
+  // Only the model knows its side files. The reader cannot wait for a download, so it starts again after each.
+  for (;;) {
+    let wanted: string | undefined;
+    const externalData = (location: string) => {
+      const side = posix.join(posix.dirname(name), location);
+      if (sideFiles.has(side)) return sideFiles.get(side);
+      if (repository.revision && repository.files.has(side)) wanted = side;
+      else sideFiles.set(side, fileSource(join(dirname(path), location)));
+      return sideFiles.get(side);
+    };
+    try {
+      const model = readModelFile(path, { externalData });
+      const { size } = await stat(path);
+      return { model, bytes: [...sideFiles.values()].reduce((sum, side) => sum + (side?.length ?? 0), size) };
+    } catch (error) {
+      if (wanted === undefined) throw error;
+      sideFiles.set(wanted, fileSource(await repository.fetch(wanted)));
+    }
+  }
+}
+
+async function shardsOf(repository: Repository, index: string): Promise<string[]> {
+  const { weight_map: shardOf } = parseJsonObject(await readFile(await repository.fetch(index)), index);
+  const hint = "Download or copy the whole checkpoint again.";
+  if (!isObject(shardOf)) throw new SparsecError("config-invalid", `${index} has no weight_map.`, hint);
+  const shards = [...new Set(Object.values(shardOf))].map((shard) => posix.join(posix.dirname(index), String(shard)));
+  const missing = shards.filter((shard) => !repository.files.has(shard));
+  if (missing.length > 0) {
+    throw new SparsecError(
+      "shard-missing",
+      `${repository.label} lacks ${missing.join(", ")}, named in ${index}.`,
+      hint,
+    );
+  }
+  return shards.sort();
+}
+
+/** @param name A safetensors file, or the index of a sharded checkpoint. */
+export async function readCheckpoint(
+  repository: Repository,
+  name: string,
+): Promise<{ tensors: Map<string, StoredTensor>; bytes: number }> {
+  const tensors = new Map<string, StoredTensor>();
+  let bytes = 0;
+  for (const shard of name.endsWith(".json") ? await shardsOf(repository, name) : [name]) {
+    const path = await repository.fetch(shard);
+    for (const [key, tensor] of readSafetensors(path)) tensors.set(key, tensor);
+    bytes += (await stat(path)).size;
+  }
+  return { tensors, bytes };
+}
