@@ -32,6 +32,8 @@ export interface StoredTensor extends Preserved {
   readonly byteLength: number;
   /** Little-endian and row-major, aligned for its type. May read the file on every call. Never write to the result. */
   bytes(): Uint8Array;
+  /** A few of those bytes, unaligned, where that is cheaper than reading them all. */
+  peek?(offset: number, length: number): Uint8Array;
   /** The elements of a string tensor, which has no bytes. */
   readonly strings?: readonly Uint8Array[];
 }

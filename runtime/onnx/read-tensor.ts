@@ -127,7 +127,7 @@ export function readTensor(message: MessageReader, open?: ExternalData): NamedTe
     const data = source.read(0, source.length);
     return data.byteOffset % alignment === 0 ? data : new Uint8Array(data);
   };
-  return { name, tensor: { ...common, byteLength: source.length, bytes } };
+  return { name, tensor: { ...common, byteLength: source.length, bytes, peek: source.read } };
 }
 
 /** Row-major positions, from flat indices [count] or coordinates [count, rank]. */

@@ -6,12 +6,13 @@ import { type ExternalData, readSparseTensor, readTensor } from "./read-tensor.j
 import * as schema from "./schema.js";
 import { notOnnxError, sniffBytes } from "./sniff.js";
 import { sortNodes } from "./sort.js";
+import { upgradeToOpset13 } from "./upgrade.js";
 import { checkValues } from "./verify.js";
 import { type ByteSource, MessageReader, malformed, memorySource, pastLimit } from "./wire-reader.js";
 
 export interface DecodeOptions {
   readonly externalData?: ExternalData;
-  /** Accept operator sets older than `limits.oldestOpset`, as they are. */
+  /** Take an opset below 13 as it is, neither raising nor refusing it. */
   readonly anyOpset?: boolean;
 }
 
@@ -198,7 +199,7 @@ export function decodeModel(data: Uint8Array | ByteSource, options: DecodeOption
     ...message.unknown(fields),
   };
   checkValues(model);
-  return model;
+  return !options.anyOpset && (opsets.get("") ?? 13) < 13 ? upgradeToOpset13(model) : model;
 }
 
 /** One serialised TensorProto, as in the `.pb` files of ONNX test data. */
