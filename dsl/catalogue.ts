@@ -64,6 +64,8 @@ export interface CatalogueEntry<Specs extends OptionSpecs = OptionSpecs> {
   readonly positional?: readonly string[];
   /** Absent when the pattern does not matter to it. */
   readonly patterns?: readonly Pattern["kind"][];
+  /** For a metric that is not a share of 1: a percentage in its `require` is then a percentage of the dense score. */
+  readonly unbounded?: boolean;
 }
 
 export type Catalogue = readonly CatalogueEntry[];

@@ -54,6 +54,8 @@ export interface Rule {
   readonly kind: "modules" | "keep";
   readonly selectors: readonly Selector[];
   readonly clauses: Clauses;
+  /** A faulty selector or clause was left out, so what seems to be missing may not be. */
+  readonly partial?: boolean;
   readonly span: Span;
 }
 

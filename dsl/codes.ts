@@ -1,0 +1,31 @@
+/** Every diagnostic that the language can give. Codes are stable; docs/language.md lists them. */
+export const diagnosticCodes = {
+  syntax: "error",
+  "limit-exceeded": "error",
+  "missing-model": "error",
+  duplicate: "error",
+  "unknown-statement": "error",
+  "unknown-clause": "error",
+  "unknown-method": "error",
+  "unknown-option": "error",
+  "missing-option": "error",
+  "bad-value": "error",
+  "out-of-range": "error",
+  "bad-pattern": "error",
+  "bad-selector": "error",
+  "bad-requirement": "error",
+  "missing-evaluate": "error",
+  "circular-variable": "error",
+  "unknown-override": "error",
+  "bad-override": "error",
+  "conflicting-clauses": "error",
+  "no-match": "error",
+  "unsupported-pattern": "error",
+  "missing-sparsity": "error",
+  "unused-variable": "warning",
+  "empty-rule": "warning",
+  "unused-alternative": "warning",
+  "overridden-rule": "warning",
+} as const satisfies Record<string, "error" | "warning">;
+
+export type DiagnosticCode = keyof typeof diagnosticCodes;

@@ -1,0 +1,112 @@
+/** Reduces the bound of a `require` to `factor * dense + offset`. */
+import { findEntry, namesAt } from "./calls.js";
+import { writeInstead } from "./reporter.js";
+import type { Requirement } from "./spec.js";
+import { suggest } from "./suggest.js";
+import type { Expression, RequireNode } from "./syntax-tree.js";
+import { fromPercent, reportWrongType, type Scope } from "./values.js";
+
+/** A sum of the four kinds of term. They are kept apart because their meaning depends on the subject. */
+type Terms = Readonly<Record<"dense" | "plain" | "share" | "bytes", number>>;
+
+const zero: Terms = { dense: 0, plain: 0, share: 0, bytes: 0 };
+
+const addScaled = (sum: Terms, terms: Terms, scale: number): Terms => ({
+  dense: sum.dense + terms.dense * scale,
+  plain: sum.plain + terms.plain * scale,
+  share: sum.share + terms.share * scale,
+  bytes: sum.bytes + terms.bytes * scale,
+});
+
+const scalarOf = (terms: Terms): number | undefined =>
+  terms.dense === 0 && terms.bytes === 0 ? terms.plain + terms.share : undefined;
+
+function bytesPer(unit: string): number {
+  return (/i/i.test(unit) ? 1024 : 1000) ** "bkmg".indexOf(unit[0].toLowerCase());
+}
+
+function combine(left: Terms, operator: string, right: Terms): Terms | undefined {
+  if (!"*×/".includes(operator)) return addScaled(left, right, operator === "+" ? 1 : -1);
+  const [leftScalar, rightScalar] = [scalarOf(left), scalarOf(right)];
+  if (operator === "/") return rightScalar ? addScaled(zero, left, 1 / rightScalar) : undefined;
+  // `2 * 1%` stays a percentage.
+  if (leftScalar !== undefined && (rightScalar === undefined || left.share === 0))
+    return addScaled(zero, right, leftScalar);
+  return rightScalar === undefined ? undefined : addScaled(zero, left, rightScalar);
+}
+
+function reduce(scope: Scope, expression: Expression): Terms | undefined {
+  if (expression.kind === "chain") {
+    let total = reduce(scope, expression.first);
+    for (const { operator, operand } of expression.rest) {
+      const terms = reduce(scope, operand);
+      if (total === undefined || terms === undefined) return undefined;
+      const message = "A bound can only be multiplied by a number, or divided by one that is not zero.";
+      total = combine(total, operator, terms) ?? scope.reporter.report("bad-requirement", expression.span, message);
+    }
+    return total;
+  }
+  const value = scope.variables.resolve(expression);
+  if (value === undefined) return undefined;
+  if (value.kind === "word" && value.name.value.toLowerCase() === "dense") return { ...zero, dense: 1 };
+  if (value.kind !== "number") return reportWrongType(scope, value, "A bound", "numbers, sizes and `dense`");
+  if (value.unit === undefined) return { ...zero, plain: value.value };
+  if (value.unit === "%") return { ...zero, share: fromPercent(value.value) };
+  return { ...zero, bytes: value.value * bytesPer(value.unit) };
+}
+
+/** `evaluated` holds the metrics that the spec evaluates; unless `complete`, a faulty `evaluate` may be any other. */
+export function checkRequirement(
+  scope: Scope,
+  node: RequireNode,
+  text: string,
+  evaluated: ReadonlySet<string>,
+  complete: boolean,
+): Requirement | undefined {
+  const { catalogue, reporter } = scope;
+  const terms = reduce(scope, node.bound);
+  const named = scope.variables.resolve({ kind: "word", name: node.subject, span: node.subject.span });
+  // `let size = 100 MB` leaves the subject of `require size <= size` alone.
+  const written = named?.kind === "word" ? named.name : node.subject;
+  const metric = findEntry(catalogue, "evaluate", written.value);
+  const subject = metric?.name ?? written.value.toLowerCase();
+  if (metric === undefined && subject !== "size" && subject !== "sparsity") {
+    const fix = suggest(subject, ["size", "sparsity", ...namesAt(catalogue, "evaluate")]);
+    return reporter.report("bad-requirement", written.span, `\`${written.value}\` cannot be required.`, fix);
+  }
+  if (metric !== undefined && !evaluated.has(subject)) {
+    if (!complete) return undefined;
+    const hint = `Add \`evaluate ${subject}("FILE")\`.`;
+    return reporter.report("missing-evaluate", node.subject.span, `Nothing measures \`${subject}\`.`, { hint });
+  }
+  if (terms === undefined) return undefined;
+
+  const { span } = node.bound;
+  const comparison = node.comparison.value.replace("≤", "<=").replace("≥", ">=") as Requirement["comparison"];
+  const relative = subject === "size" || metric?.unbounded === true;
+  const factor = terms.dense + (relative ? terms.share : 0);
+  const offset = terms.plain + terms.bytes + (relative ? 0 : terms.share);
+  if (!Number.isFinite(factor + offset))
+    return reporter.report("out-of-range", span, "This bound is not a finite number.");
+  if (subject === "size" && terms.plain !== 0) {
+    const hint = `Write it like \`${Math.abs(terms.plain)} MB\`, or compare with \`dense\`.`;
+    return reporter.report("bad-requirement", span, "A size needs a unit.", { hint });
+  }
+  if (subject !== "size" && terms.bytes !== 0) {
+    return reporter.report("bad-requirement", span, `\`${subject}\` is not measured in bytes.`);
+  }
+  // Only a divergence can pass 1, and that is bounded from above.
+  if (!relative && Math.abs(terms.plain) >= 1 && (factor !== 0 || terms.plain > 1) && comparison.startsWith(">")) {
+    const fix =
+      node.bound.kind === "number" ? writeInstead(`${terms.plain}%`) : { hint: "Write percentages with `%`." };
+    return reporter.report("out-of-range", span, `\`${subject}\` lies between 0 and 1.`, fix);
+  }
+  return {
+    subject,
+    comparison,
+    factor,
+    offset,
+    text: text.slice(node.subject.span.start, node.span.end),
+    span: node.span,
+  };
+}
