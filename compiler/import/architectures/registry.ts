@@ -2,13 +2,30 @@ import { makeModel } from "../../../runtime/onnx/build.js";
 import type { Model, StoredTensor } from "../../../runtime/onnx/ir.js";
 import type { JsonObject } from "../json.js";
 import { type Architecture, type Head, headOfClass } from "./architecture.js";
+import { bert, distilbert, roberta } from "./bert.js";
 import { Checkpoint } from "./checkpoint.js";
 import { gpt2 } from "./gpt2.js";
+import { llama, mistral, qwen2, qwen3, smollm3 } from "./llama.js";
 import { Network } from "./network.js";
+import { opt } from "./opt.js";
 import { Settings, UnsupportedModel } from "./settings.js";
+import { vit } from "./vit.js";
 
 /** By `model_type`. */
-const ARCHITECTURES = new Map<string, Architecture>([["gpt2", gpt2]]);
+const ARCHITECTURES = new Map<string, Architecture>([
+  ["gpt2", gpt2],
+  ["opt", opt],
+  ["llama", llama],
+  ["mistral", mistral],
+  ["qwen2", qwen2],
+  ["qwen3", qwen3],
+  ["smollm3", smollm3],
+  ["bert", bert],
+  ["distilbert", distilbert],
+  ["roberta", roberta],
+  ["xlm-roberta", roberta],
+  ["vit", vit],
+]);
 
 /** Throws `UnsupportedModel` for what the config alone rules out, so that no weights are downloaded in vain. */
 export function chooseArchitecture(config: JsonObject): { architecture: Architecture; head: Head } {

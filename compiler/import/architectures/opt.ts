@@ -1,0 +1,63 @@
+import type { Architecture } from "./architecture.js";
+import { causalMask, selfAttention } from "./attention.js";
+import { DECODER_HEADS, startDecoder } from "./decoder.js";
+import { activationOf, embedding, feedForward, layerNorm, linear } from "./layers.js";
+
+/** The first rows of the position table are reserved. */
+const POSITION_OFFSET = 2;
+
+export const opt: Architecture = {
+  prefix: "model",
+  heads: DECODER_HEADS,
+  build(network, settings, head) {
+    settings.only({ layer_norm_elementwise_affine: true });
+    const width = settings.integer("hidden_size", 768);
+    const tokenWidth = settings.integer("word_embed_proj_dim", width);
+    const inner = settings.integer("ffn_dim", 3072);
+    const headSize = settings.headSize(width, "num_attention_heads", 12);
+    const activation = activationOf(settings, "activation_function", "relu");
+    const bias = settings.flag("enable_bias", true);
+    const normFirst = settings.flag("do_layer_norm_before", true);
+    const norm = (name: string, input: string) => layerNorm(network, name, input, width, 1e-5);
+    const project = (name: string, input: string, dims: [number, number]) =>
+      tokenWidth === width ? input : linear(network, name, input, dims, { bias: false });
+    const residual = (normName: string, input: string, branch: (input: string) => string) =>
+      normFirst
+        ? network.op("Add", [input, branch(norm(normName, input))])
+        : norm(normName, network.op("Add", [input, branch(input)]));
+
+    const decoder = startDecoder(network, head, {
+      table: "decoder.embed_tokens.weight",
+      size: settings.integer("vocab_size", 50272),
+      width: tokenWidth,
+      tied: settings.flag("tie_word_embeddings", true),
+    });
+    const rows = settings.integer("max_position_embeddings", 2048) + POSITION_OFFSET;
+    const shifted = network.op("Add", [decoder.positions, network.integer(POSITION_OFFSET)]);
+    const positions = embedding(network, "decoder.embed_positions.weight", shifted, [rows, width]);
+    let hidden = network.op("Add", [project("decoder.project_in", decoder.tokens, [tokenWidth, width]), positions]);
+    const mask = causalMask(network);
+
+    for (let layer = 0; layer < settings.integer("num_hidden_layers", 12); layer++) {
+      const block = `decoder.layers.${layer}`;
+      hidden = residual(`${block}.self_attn_layer_norm`, hidden, (input) =>
+        selfAttention(network, `${block}.self_attn`, input, {
+          layers: ["q_proj", "k_proj", "v_proj", "out_proj"],
+          width,
+          heads: width / headSize,
+          headSize,
+          inputBias: bias,
+          outputBias: bias,
+          mask,
+          cache: decoder.cache(layer),
+        }),
+      );
+      hidden = residual(`${block}.final_layer_norm`, hidden, (input) =>
+        feedForward(network, [`${block}.fc1`, `${block}.fc2`], input, [width, inner], activation, bias ? {} : { bias }),
+      );
+    }
+    if (normFirst && !settings.flag("_remove_final_layer_norm", false))
+      hidden = norm("decoder.final_layer_norm", hidden);
+    decoder.finish(project("decoder.project_out", hidden, [width, tokenWidth]));
+  },
+};
