@@ -126,6 +126,7 @@ export async function importModel(reference: string, options: ImportOptions = {}
     const companions = await readCompanions(repository, [folder, "", `${folder}onnx/`]);
     const config = jsonFile(companions, "config.json");
     const weights = await importWeights(location, config);
+    repository.keep?.();
     const warnings = [...repository.warnings, ...weights.warnings];
     return { ...weights, reference, revision: repository.revision, config, companions, warnings };
   } catch (error) {

@@ -11,6 +11,8 @@ export interface Repository {
   readonly warnings: readonly string[];
   /** The file's path on disk, downloading it if need be. */
   fetch(name: string): Promise<string>;
+  /** Makes this commit the one that offline runs use. Called once all that a model needs has been fetched. */
+  keep?(): void;
 }
 
 /** The files in `folder` and in the subfolders that `enter` accepts. Broken links are left out. */

@@ -64,10 +64,10 @@ export async function hubRepository(reference: HubReference, options: ImportOpti
       }
       cache.link(commit, file);
     }
-    cache.setCommit(revision, commit);
     return path;
   }
 
+  const keep = () => cache.setCommit(revision, commit);
   const names = listing ? [...remote.keys()] : cache.names(commit);
-  return { label, revision: commit, files: new Set(names.sort()), warnings, fetch };
+  return { label, revision: commit, files: new Set(names.sort()), warnings, fetch, keep };
 }

@@ -1,0 +1,254 @@
+import * as fs from "node:fs";
+import { join } from "node:path";
+import { afterEach, beforeEach, describe, expect, test, vi } from "vitest";
+import { parseHubReference } from "../../../compiler/import/hub/reference.js";
+import { hubSettings } from "../../../compiler/import/hub/settings.js";
+import { importModel } from "../../../compiler/import/import.js";
+import { listFiles } from "../../../compiler/import/repository.js";
+import { writeModelFile } from "../../../runtime/node/onnx-file.js";
+import { scratchFolder } from "../../support/environment.js";
+import { writeTinyGpt2 } from "../../support/tiny-models.js";
+import { digest, startHub } from "./mock-hub.js";
+
+const links = vi.hoisted(() => ({ allowed: true }));
+vi.mock("node:fs", async (original) => {
+  const real = await original();
+  const symlinkSync = (...args) => {
+    if (!links.allowed) throw new Error("EPERM");
+    real.symlinkSync(...args);
+  };
+  return { ...real, symlinkSync };
+});
+
+const scratch = scratchFolder();
+const everything = (folder) => listFiles(folder, () => true);
+const contents = (folder) =>
+  Object.fromEntries(everything(folder).map((name) => [name, fs.readFileSync(join(folder, name))]));
+const checkpoint = contents(writeTinyGpt2(join(scratch, "gpt2")));
+const weights = checkpoint["model.safetensors"];
+const TOKEN = "hf_madeUpForThisTest";
+
+let hub;
+let home;
+const cached = (...path) => join(home, "hub", "models--owner--name", ...path);
+const cachedWeights = () => fs.readFileSync(cached("snapshots", hub.commit, "model.safetensors"));
+const failure = (reference = "hf:owner/name", options = {}) =>
+  importModel(reference, options).then(
+    () => undefined,
+    (error) => error,
+  );
+
+/** Answers the next `times` requests that match in the hub's place. */
+function answer(pattern, times, respond) {
+  let left = times;
+  hub.intercept = (request, response) => {
+    if (!pattern.test(request.url) || left-- <= 0) return false;
+    respond(response);
+    return true;
+  };
+}
+
+const breakOff = (response) => {
+  response.writeHead(200, { "content-length": weights.length }).write(weights.subarray(0, 5000));
+  return response;
+};
+
+beforeEach(async () => {
+  hub = await startHub({ ...checkpoint, "pytorch_model.bin": Buffer.from("unused"), "README.md": Buffer.from("#") });
+  home = fs.mkdtempSync(join(scratch, "home-"));
+  links.allowed = true;
+  for (const name of ["HF_HUB_CACHE", "HUGGINGFACE_HUB_CACHE", "HF_TOKEN", "HF_TOKEN_PATH", "HF_HUB_OFFLINE"])
+    vi.stubEnv(name, "");
+  vi.stubEnv("HF_HOME", home);
+  vi.stubEnv("HF_ENDPOINT", hub.url);
+});
+
+afterEach(() => {
+  hub.close();
+  vi.unstubAllEnvs();
+});
+
+describe("downloads", () => {
+  test("only the needed files go into the standard layout, with progress", async () => {
+    const progress = [];
+    const imported = await importModel("hf:owner/name", { onDownload: (download) => progress.push(download) });
+    expect(imported).toMatchObject({ revision: hub.commit, bytes: weights.length, warnings: [] });
+    expect(hub.downloads().sort()).toEqual(Object.keys(checkpoint).sort());
+    expect(fs.readFileSync(cached("refs", "main"), "utf8")).toBe(hub.commit);
+    const link = fs.readlinkSync(cached("snapshots", hub.commit, "model.safetensors"));
+    expect(link).toBe(join("..", "..", "blobs", digest("sha256", weights)));
+    expect(progress.at(-1)).toEqual({ file: "model.safetensors", received: weights.length, total: weights.length });
+  });
+
+  test("a cached model costs one request, and none when pinned to a commit", async () => {
+    await importModel("hf:owner/name@v1");
+    hub.requests.length = 0;
+    await importModel("hf:owner/name@v1");
+    await importModel(`hf:owner/name@${hub.commit}`);
+    expect(hub.requests.map(({ url }) => url)).toEqual(["/api/models/owner/name/revision/v1"]);
+  });
+
+  test("a new commit downloads only what changed", async () => {
+    await importModel("hf:owner/name");
+    Object.assign(hub, { commit: "b".repeat(40), requests: [] });
+    hub.files["generation_config.json"] = Buffer.from("{}");
+    expect((await importModel("hf:owner/name")).revision).toBe(hub.commit);
+    expect(hub.downloads()).toEqual(["generation_config.json"]);
+  });
+
+  test("a new commit that fails to download leaves the old one usable offline", async () => {
+    const { revision } = await importModel("hf:owner/name");
+    hub.commit = "b".repeat(40);
+    hub.files["model.safetensors"] = Buffer.concat([weights, Buffer.of(0)]);
+    answer(/safetensors/, 1, (response) => response.writeHead(403).end());
+    expect(await failure()).toMatchObject({ code: "hub-refused" });
+    vi.stubEnv("HF_HUB_OFFLINE", "1");
+    expect((await importModel("hf:owner/name")).revision).toBe(revision);
+  });
+
+  test("files are copied where links cannot be made", async () => {
+    links.allowed = false;
+    await importModel("hf:owner/name");
+    expect(fs.lstatSync(cached("snapshots", hub.commit, "model.safetensors")).isFile()).toBe(true);
+    expect(cachedWeights().equals(weights)).toBe(true);
+  });
+
+  test("an ONNX file comes with its side file and the repository's tokenizer", async () => {
+    const { model } = await importModel(join(scratch, "gpt2"));
+    const { files } = writeModelFile(model, join(home, "other.onnx"), { externalData: true });
+    Object.assign(hub.files, {
+      "onnx/other.onnx": fs.readFileSync(files[0]),
+      "onnx/other.onnx_data": fs.readFileSync(files[1]),
+    });
+    const imported = await importModel("hf:owner/name/onnx/other.onnx");
+    const table = ({ graph }) => Buffer.from(graph.initializers.get("transformer.wte.weight").bytes());
+    expect(table(imported.model).equals(table(model))).toBe(true);
+    expect(imported.companions.has("tokenizer.json")).toBe(true);
+    expect(hub.downloads()).not.toContain("model.safetensors");
+  });
+
+  test("an unknown architecture is refused before its weights are fetched", async () => {
+    hub.files["config.json"] = Buffer.from('{"model_type": "mamba"}');
+    expect((await failure()).hint).toContain("optimum-cli export onnx -m owner/name ");
+    expect(hub.downloads()).not.toContain("model.safetensors");
+  });
+
+  test("two imports at once both succeed", async () => {
+    await Promise.all([importModel("hf:owner/name"), importModel("hf:owner/name")]);
+    expect(cachedWeights().equals(weights)).toBe(true);
+    expect(everything(cached()).filter((name) => /incomplete|tmp/.test(name))).toEqual([]);
+  });
+});
+
+describe("a bad connection", () => {
+  test("a dropped download goes on from where it stopped", async () => {
+    let dropped;
+    answer(/^\/model.safetensors/, 1, (response) => {
+      dropped = breakOff(response);
+    });
+    await importModel("hf:owner/name", { onDownload: ({ received }) => received === 5000 && dropped.destroy() });
+    expect(hub.requests.at(-1).range).toBe("bytes=5000-");
+    expect(cachedWeights().equals(weights)).toBe(true);
+  });
+
+  test.each([
+    ["has ranges", 0],
+    ["ignores ranges", 1],
+  ])("a cancelled download is resumed by the next run, from a server that %s", async (_, ignored) => {
+    const controller = new AbortController();
+    answer(/^\/model.safetensors/, 1, breakOff);
+    const onDownload = ({ received }) => received === 5000 && controller.abort();
+    expect((await failure("hf:owner/name", { signal: controller.signal, onDownload })).name).toBe("AbortError");
+    answer(/^\/model.safetensors/, ignored, (response) => response.end(weights));
+    await importModel("hf:owner/name");
+    expect(hub.requests.at(-1).range).toBe("bytes=5000-");
+    expect(cachedWeights().equals(weights)).toBe(true);
+  });
+
+  test("rate limits are waited out, but not for ever", async () => {
+    const limit = (response) => response.writeHead(429, { "retry-after": "0" }).end();
+    answer(/./, 99, limit);
+    expect((await failure()).message).toContain("429");
+    answer(/./, 3, limit);
+    expect(await failure()).toBeUndefined();
+  });
+
+  test("bytes with the wrong hash never enter the cache", async () => {
+    answer(/^\/model.safetensors/, 2, (response) => response.end(Buffer.alloc(weights.length)));
+    expect(await failure()).toMatchObject({ code: "hub-corrupt" });
+    expect(everything(cached("blobs")).join()).not.toContain(digest("sha256", weights));
+  });
+
+  test("a login page in the hub's place is named", async () => {
+    answer(/./, 99, (response) => response.end("<html>"));
+    expect((await failure()).message).toContain("login page");
+  });
+
+  test("the cache serves when the hub is down, also one that Python filled", async () => {
+    await importModel("hf:owner/name");
+    hub.close();
+    expect((await importModel("hf:owner/name")).warnings).toEqual([expect.stringContaining("cached copy")]);
+    fs.rmSync(cached(".sparsec"), { recursive: true });
+    expect((await importModel("hf:owner/name")).bytes).toBe(weights.length);
+  });
+
+  test("HF_HUB_OFFLINE makes no request", async () => {
+    vi.stubEnv("HF_HUB_OFFLINE", "true");
+    expect(await failure()).toMatchObject({ code: "hub-offline" });
+    expect(hub.requests).toEqual([]);
+  });
+});
+
+describe("access", () => {
+  test("the token goes to the hub and not to where it redirects", async () => {
+    fs.writeFileSync(join(home, "token"), `${TOKEN}\n`);
+    await importModel("hf:owner/name");
+    const sent = (origin) =>
+      new Set(hub.requests.filter((request) => request.origin === origin).map((request) => request.authorization));
+    expect(sent("hub")).toEqual(new Set([`Bearer ${TOKEN}`]));
+    expect(sent("storage")).toEqual(new Set([undefined]));
+  });
+
+  test("refusals say what to do and never quote the token", async () => {
+    expect(await failure("hf:owner/other")).toMatchObject({ code: "hub-not-found" });
+    expect((await failure("hf:owner/name@v2")).message).toContain("no such revision");
+    expect((await failure("hf:owner/name/absent.onnx")).hint).toContain("model.safetensors");
+    vi.stubEnv("HF_TOKEN", TOKEN);
+    answer(/resolve/, 1, (response) => response.writeHead(403, { "x-error-code": "GatedRepo" }).end(TOKEN));
+    const gated = await failure();
+    vi.stubEnv("HF_TOKEN", `${TOKEN}\nsecond line`);
+    const malformed = await failure();
+    expect([gated.code, malformed.code]).toEqual(["hub-gated", "hub-settings"]);
+    expect([gated, malformed].map(({ stack, hint }) => stack + hint).join()).not.toContain(TOKEN);
+  });
+
+  test("names and hashes from the server cannot leave the cache", async () => {
+    const outside = "../../../../outside.safetensors";
+    delete hub.files["model.safetensors"];
+    hub.files["model.safetensors.index.json"] = Buffer.from(JSON.stringify({ weight_map: { a: outside } }));
+    hub.extraEntries = [
+      { type: "file", path: outside, size: 1, oid: "c".repeat(40) },
+      { type: "file", path: "generation_config.json", size: 1, oid: "../../../outside" },
+    ];
+    expect(await failure()).toMatchObject({ code: "shard-missing" });
+    expect(fs.readdirSync(home)).toEqual(["hub"]);
+    expect(hub.downloads().join()).not.toMatch(/outside|generation/);
+  });
+});
+
+test("references", () => {
+  expect(parseHubReference("hf:a/b.c")).toEqual({ repository: "a/b.c", revision: "main" });
+  expect(parseHubReference("hf:a/b@refs/pr/3/onnx/m.onnx")).toEqual({
+    repository: "a/b",
+    revision: "refs/pr/3",
+    path: "onnx/m.onnx",
+  });
+  for (const bad of ["hf:", "hf:gpt2", "hf:../b", "hf:a/b@..", "hf:a/b/../c", "hf:a b/c"]) {
+    expect(() => parseHubReference(bad), bad).toThrow("not a hub reference");
+  }
+});
+
+test("HF_HUB_CACHE wins over HF_HOME", () => {
+  expect(hubSettings({ HF_HOME: home }).cache).toBe(join(home, "hub"));
+  expect(hubSettings({ HF_HOME: home, HF_HUB_CACHE: scratch }).cache).toBe(scratch);
+});
