@@ -34,3 +34,50 @@ export function view<Data extends Floats>(
   const end = rows === 0 || cols === 0 ? start : start + (rows - 1) * matrix.stride + cols;
   return { rows, cols, stride: matrix.stride, data: matrix.data.subarray(start, end) as Data };
 }
+
+/** Zeros in the precision of `model`, and in its shape unless another is given. */
+export function zerosLike<Data extends Floats>(
+  model: Matrix<Data>,
+  rows = model.rows,
+  cols = model.cols,
+): Matrix<Data> {
+  return (model.data instanceof Float64Array ? zeros64(rows, cols) : zeros(rows, cols)) as Matrix<Data>;
+}
+
+/** Rows `start` to `end`, exclusive, as a view. */
+export function rowRange<Data extends Floats>(matrix: Matrix<Data>, start: number, end: number): Matrix<Data> {
+  return view(matrix, start, 0, end - start, matrix.cols);
+}
+
+/** Columns `start` to `end`, exclusive, as a view. */
+export function columnRange<Data extends Floats>(matrix: Matrix<Data>, start: number, end: number): Matrix<Data> {
+  return view(matrix, 0, start, matrix.rows, end - start);
+}
+
+/** One row, sharing the matrix's storage. */
+export function rowOf<Data extends Floats>(matrix: Matrix<Data>, row: number): Data {
+  return view(matrix, row, 0, 1, matrix.cols).data;
+}
+
+export function diagonal(matrix: Matrix<Floats>): Float64Array {
+  const values = new Float64Array(Math.min(matrix.rows, matrix.cols));
+  return values.map((_, index) => matrix.data[index * (matrix.stride + 1)]);
+}
+
+/** Adds one number, or one for each entry, to the diagonal in place. */
+export function addToDiagonal<Data extends Floats>(matrix: Matrix<Data>, amount: number | Floats): Matrix<Data> {
+  for (let index = 0; index < Math.min(matrix.rows, matrix.cols); index++) {
+    matrix.data[index * (matrix.stride + 1)] += typeof amount === "number" ? amount : amount[index];
+  }
+  return matrix;
+}
+
+export const identity = (size: number): Matrix => addToDiagonal(zeros(size, size), 1);
+export const identity64 = (size: number): Matrix64 => addToDiagonal(zeros64(size, size), 1);
+
+/** A wrong shape is the caller's bug, so this is no SparsecError. */
+export function assertShape(matrix: { rows: number; cols: number }, rows: number, cols: number): void {
+  if (matrix.rows !== rows || matrix.cols !== cols) {
+    throw new RangeError(`Expected a ${rows} x ${cols} matrix, got ${matrix.rows} x ${matrix.cols}`);
+  }
+}

@@ -63,6 +63,8 @@ export interface GridRequest {
   readonly symmetric: boolean;
   /** How many input columns stay off the grid. */
   readonly outliers: number;
+  /** Whether the range may be narrowed to lower the error. It does not change the storage. */
+  readonly clip?: boolean;
 }
 
 export interface Quantizer<Specs extends OptionSpecs = OptionSpecs> extends MethodBase<Specs> {

@@ -1,0 +1,62 @@
+/** Symmetric positive definite matrices: A = LLᵀ. Only the lower triangle of A is read. */
+import { choleskyBlock } from "../kernels/triangular.js";
+import { assign, copy, keepTriangle, mirrorLower } from "./entrywise.js";
+import { assertShape, type Floats, type Matrix } from "./matrix.js";
+import { multiply } from "./product.js";
+import { invertTriangular, leafSize, quarters, solveTriangular, solveTriangularInPlace } from "./triangular.js";
+
+function factorize<Data extends Floats>(a: Matrix<Data>): boolean {
+  if (a.rows <= leafSize) return choleskyBlock(a.rows, a.data, a.stride);
+  const { first, below, second } = quarters(a);
+  if (!factorize(first)) return false;
+  solveTriangularInPlace(first, below, { triangle: "lower", side: "right", transpose: true });
+  multiply(below, below, { transposeB: true, alpha: -1, beta: 1, into: second, lowerOnly: true });
+  return factorize(second);
+}
+
+/** L, with zeros above its diagonal, or undefined when A is not positive definite. */
+export function cholesky<Data extends Floats>(a: Matrix<Data>): Matrix<Data> | undefined {
+  return choleskyInPlace(copy(a));
+}
+
+/** Overwrites A, even when it fails. */
+export function choleskyInPlace<Data extends Floats>(a: Matrix<Data>): Matrix<Data> | undefined {
+  assertShape(a, a.rows, a.rows);
+  return factorize(a) ? keepTriangle(a, "lower") : undefined;
+}
+
+/** A⁻¹B, or BA⁻¹ from the right, given A's factor. */
+export function solveCholesky<Data extends Floats>(
+  lower: Matrix<Data>,
+  b: Matrix<Data>,
+  side: "left" | "right" = "left",
+): Matrix<Data> {
+  const halfway = solveTriangular(lower, b, { triangle: "lower", side, transpose: side === "right" });
+  return solveTriangularInPlace(lower, halfway, { triangle: "lower", side, transpose: side === "left" });
+}
+
+/** Replaces a lower triangular M by the lower triangle of MᵀM, skipping most of M's zeros. */
+function squareTriangular<Data extends Floats>(m: Matrix<Data>): void {
+  if (m.rows <= leafSize) {
+    assign(m, multiply(m, m, { transposeA: true }));
+    return;
+  }
+  const { first, below, second } = quarters(m);
+  squareTriangular(first);
+  multiply(below, below, { transposeA: true, beta: 1, into: first, lowerOnly: true });
+  assign(below, multiply(second, below, { transposeA: true }));
+  squareTriangular(second);
+}
+
+/** A⁻¹, with both triangles filled, given A's factor. */
+export function invertCholesky<Data extends Floats>(lower: Matrix<Data>): Matrix<Data> {
+  const inverse = invertTriangular(lower, "lower");
+  squareTriangular(inverse);
+  return mirrorLower(inverse);
+}
+
+/** A⁻¹, or undefined when A is not positive definite. */
+export function invertSymmetric<Data extends Floats>(a: Matrix<Data>): Matrix<Data> | undefined {
+  const lower = cholesky(a);
+  return lower && invertCholesky(lower);
+}

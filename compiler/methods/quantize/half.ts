@@ -1,0 +1,21 @@
+import { SparsecError } from "../../../runtime/errors.js";
+import { blas } from "../../../runtime/kernels/blas.js";
+import { convert } from "../../../runtime/kernels/convert.js";
+import { copy } from "../../linalg/entrywise.js";
+import type { Matrix } from "../../linalg/matrix.js";
+
+export const largestHalf = 65504;
+
+/** Each weight as the nearest float16. */
+export function roundedToHalf(weight: Matrix, moduleName: string): Matrix {
+  const rounded = copy(weight);
+  const halves = new Uint16Array(rounded.data.length);
+  convert.float32ToFloat16(rounded.data, halves);
+  convert.float16ToFloat32(halves, rounded.data);
+  if (blas.allFinite(rounded.data)) return rounded;
+  throw new SparsecError(
+    "weight-overflow",
+    `A weight of ${moduleName} does not fit in float16, whose largest value is ${largestHalf}.`,
+    "Keep this module, or quantize it to integers with `outliers: 0`.",
+  );
+}

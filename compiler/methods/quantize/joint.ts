@@ -1,0 +1,19 @@
+/** Pruning and quantizing in one sweep, so that later columns compensate for both errors. */
+import { diagonal } from "../../linalg/matrix.js";
+import { inverseOrder, pick } from "../../linalg/permute.js";
+import type { InverseFactor } from "../damping.js";
+import type { Layer } from "../layer.js";
+import type { GridRequest, Pruned } from "../method.js";
+import { type SweepOptions, sweep } from "../sweep.js";
+import { fitGrid, roundedToGrid } from "./grid.js";
+import { chooseOutliers } from "./outliers.js";
+
+/** A sweeping pruner's `pruneOnGrid`. A first sweep without rounding shows the range that the survivors will need. */
+export function sweepOnGrid(layer: Layer, factor: InverseFactor, options: SweepOptions, request: GridRequest): Pruned {
+  const outliers = chooseOutliers(layer.weight, request.outliers, diagonal(layer.statistics.get("gram")));
+  const importance = pick(factor.sensitivity, inverseOrder(factor.order));
+  const rehearsal = sweep(layer.weight, factor, options);
+  const grid = fitGrid(rehearsal.weight, request, { outliers, importance, clip: request.clip ?? false });
+  const { weight, mask } = sweep(layer.weight, factor, { ...options, grid });
+  return { weight: roundedToGrid(weight, grid, layer.module.name), mask, precision: grid };
+}
