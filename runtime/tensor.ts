@@ -103,7 +103,9 @@ export class Tensor {
     this.dims = dims;
     this.size = checkedCount(dims);
     if (typeof data !== "function" && data.length !== this.size) {
-      throw invalid(`A tensor of shape [${dims.join(", ")}] has ${this.size} elements, but its data has ${data.length}.`);
+      throw invalid(
+        `A tensor of shape [${dims.join(", ")}] has ${this.size} elements, but its data has ${data.length}.`,
+      );
     }
   }
 

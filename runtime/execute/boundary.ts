@@ -1,0 +1,70 @@
+/** Between the caller's tensors and the executor's values. */
+import { SparsecError } from "../errors.js";
+import { storedTensor } from "../onnx/build.js";
+import { fromValue, toValue } from "../onnx/constants.js";
+import type { DataType, ValueInfo } from "../onnx/ir.js";
+import { isHalf, Tensor, type TensorElements, type TensorLike } from "../tensor.js";
+import type { Value, ValueData } from "../value.js";
+import { View } from "./view.js";
+
+/** The view behind each deferred tensor. Fed back unread, the tensor is that view again. */
+const views = new WeakMap<TensorLike, View>();
+
+function isTensorLike(feed: unknown): feed is TensorLike {
+  const candidate = feed as Partial<TensorLike> | null;
+  return typeof candidate?.type === "string" && Array.isArray(candidate.dims);
+}
+
+export function tensorToValue(feed: TensorLike): Value {
+  if (feed instanceof Tensor && feed.deferred && views.has(feed)) return views.get(feed) as View;
+  const { type, dims, data } = new Tensor(feed.type as DataType, feed.data as TensorElements, feed.dims);
+  return isHalf(type) && data.BYTES_PER_ELEMENT === 2 ? toValue(storedTensor(type, dims, data)) : { type, dims, data };
+}
+
+/** Checks a feed against what the model declares. */
+export function importFeed({ name, type, dims }: ValueInfo, feed: unknown): Value {
+  if (!isTensorLike(feed)) {
+    throw new SparsecError(
+      "feed-invalid",
+      `The feed "${name}" is not a tensor.`,
+      "Wrap it: new Tensor(type, data, dims).",
+    );
+  }
+  if (type !== undefined && feed.type !== type) {
+    throw new SparsecError("feed-type", `The input "${name}" takes ${type}, but it was fed ${feed.type}.`);
+  }
+  const fits = (size: unknown, axis: number): boolean =>
+    typeof size !== "number" || size < 0 || size === feed.dims[axis];
+  if (dims !== undefined && (dims.length !== feed.dims.length || !dims.every(fits))) {
+    const declared = dims.map((size) => size ?? "?").join(", ");
+    const message = `The input "${name}" has shape [${declared}], but it was fed [${feed.dims.join(", ")}].`;
+    throw new SparsecError("feed-shape", message);
+  }
+  try {
+    return tensorToValue(feed);
+  } catch (error) {
+    if (!(error instanceof SparsecError)) throw error;
+    throw new SparsecError(error.code, `The feed "${name}": ${error.message}`, error.hint);
+  }
+}
+
+/** A half-precision value as bit patterns. */
+export function narrowed(value: Value): Uint16Array {
+  const bytes = fromValue(value).bytes();
+  return new Uint16Array(bytes.buffer, bytes.byteOffset, bytes.byteLength / 2);
+}
+
+/** The result belongs to the caller: it shares memory with no constant, feed or other output. */
+export function exportOutput(value: Value, narrow: boolean, owned: Set<ArrayBufferLike>): Tensor {
+  const read = (): ValueData => {
+    if (narrow && isHalf(value.type)) return narrowed(value);
+    const { data } = value;
+    const exclusive =
+      value instanceof View || (data.byteLength === data.buffer.byteLength && owned.delete(data.buffer));
+    return exclusive ? data : data.slice();
+  };
+  const deferred = value instanceof View && value.lasting;
+  const tensor = new Tensor(value.type, deferred ? read : read(), [...value.dims]);
+  if (deferred) views.set(tensor, value);
+  return tensor;
+}

@@ -1,0 +1,217 @@
+/** From a model to steps: inline, drop dead nodes, set constants aside, fuse, and prepare each operator. */
+import { SparsecError } from "../errors.js";
+import { fuse } from "../fuse/fuse.js";
+import { logitsName } from "../fuse/last-position.js";
+import { splitProjection } from "../fuse/product.js";
+import { type CompileNodes, isFused, isOperator, Rewriter } from "../fuse/rewriter.js";
+import { Weights } from "../fuse/weights.js";
+import type { Graph, Model, Node, ValueInfo } from "../onnx/ir.js";
+import { nodeReads, subgraphs } from "../onnx/traverse.js";
+import type { Compute } from "../ops/operator.js";
+import { findOperator } from "../ops/table.js";
+import type { Value } from "../value.js";
+import { Constants } from "./constants.js";
+import { conditional, loop } from "./control.js";
+import { Delegation, type FindEngine } from "./delegation.js";
+import { execute } from "./execute.js";
+import { inlineFunctions } from "./inline.js";
+import { type Routine, schedule } from "./program.js";
+import { atNode, type Implementation, isUnsupported, labelOf, type Step } from "./step.js";
+
+export interface LoadSettings {
+  readonly fuse: boolean;
+  readonly delegate: boolean;
+  readonly findEngine?: FindEngine;
+}
+
+export interface LoadedModel {
+  readonly inputs: readonly ValueInfo[];
+  readonly outputs: readonly ValueInfo[];
+  readonly routine: Routine;
+  readonly delegation: Delegation;
+}
+
+function namesOf(values: readonly ValueInfo[]): string[] {
+  return values.map(({ name }) => name);
+}
+
+function liveNodes(graph: Graph): Node[] {
+  const live = new Set(namesOf(graph.outputs));
+  const nodes = graph.nodes.toReversed().filter((node) => {
+    if (!node.outputs.some((name) => live.has(name))) return false;
+    for (const name of nodeReads(node)) live.add(name);
+    return true;
+  });
+  return nodes.reverse();
+}
+
+function isDeterministic(node: Node): boolean {
+  return !/^(Random|Bernoulli|Multinomial)/.test(node.op) && subgraphs(node).length === 0;
+}
+
+/** Some forms, such as an element type, are refused only once the operator sees its inputs. */
+function withStandIn(node: Node, own: Compute, delegation: Delegation): Implementation {
+  let standIn: Implementation | undefined;
+  return {
+    compute(inputs, allocate, run) {
+      try {
+        return own(inputs, allocate);
+      } catch (error) {
+        if (!isUnsupported(error)) throw error;
+        return delegation.engine().then((engine) => {
+          if (engine === undefined) throw error;
+          standIn ??= delegation.standIn(node);
+          return standIn.compute(inputs, allocate, run);
+        });
+      }
+    },
+  };
+}
+
+class Loader {
+  readonly constants = new Constants();
+  private readonly weights: Weights;
+  readonly #shapeDerived = new Set<string>();
+  /** Each graph's nodes after folding and fusion. */
+  readonly #rewritten = new Map<Graph, Node[]>();
+
+  constructor(
+    private readonly model: Model,
+    private readonly delegation: Delegation,
+    private readonly fusing: boolean,
+  ) {
+    this.weights = new Weights(this.constants, model.opsets);
+  }
+
+  /** Our implementation of a node. Failing that, why its form is refused, or nothing if we lack the operator. */
+  #prepare(node: Node): Compute | string | undefined {
+    return prepareOperator(node, this.model.opsets.get(node.domain) ?? 1, this.constants);
+  }
+
+  /** Takes a node out of the graph if its results are constants. */
+  #fold(node: Node): boolean {
+    const value = node.attributes.get("value");
+    if (isOperator(node, "Constant") && value?.kind === "tensor") {
+      this.constants.store(node.outputs[0], value.value);
+      return true;
+    }
+    if (!this.constants.canFold(node) || !isDeterministic(node)) return false;
+    if (this.weights.declare(node)) return true;
+    const compute = this.#prepare(node);
+    if (typeof compute === "function") this.constants.fold(node, compute);
+    return typeof compute === "function";
+  }
+
+  #isShapeArithmetic(node: Node): boolean {
+    if (isOperator(node, "Shape")) return true;
+    const isKnown = (name: string): boolean => name === "" || this.constants.has(name) || this.#shapeDerived.has(name);
+    return !isFused(node) && isDeterministic(node) && findOperator(node) !== undefined && node.inputs.every(isKnown);
+  }
+
+  /** @param logits The graph's name for the model's logits, if it computes them. */
+  rewrite(graph: Graph, logits: string | undefined): void {
+    for (const [name, tensor] of graph.initializers) this.constants.store(name, tensor);
+    const nodes = liveNodes(graph)
+      .flatMap(splitProjection)
+      .filter((node) => {
+        try {
+          if (this.#fold(node)) return false;
+        } catch (error) {
+          throw atNode(error, labelOf(node));
+        }
+        if (this.#isShapeArithmetic(node)) for (const name of node.outputs) this.#shapeDerived.add(name);
+        return true;
+      });
+    const outputs = new Set(namesOf(graph.outputs));
+    const rewriter = new Rewriter(nodes, outputs, this.constants, this.#shapeDerived, this.model.opsets.get("") ?? 1);
+    const finalLogits = logits !== undefined && rewriter.readers(logits).length === 0 ? logits : undefined;
+    for (const node of nodes.filter((candidate) => isOperator(candidate, "If", "Loop"))) {
+      const position = node.op === "If" && finalLogits !== undefined ? node.outputs.indexOf(finalLogits) : -1;
+      for (const inner of subgraphs(node)) this.rewrite(inner, inner.outputs[position]?.name);
+    }
+    fuse(rewriter, this.weights, { patterns: this.fusing, logits: finalLogits });
+    this.#rewritten.set(graph, [...rewriter.nodes()]);
+  }
+
+  routine(graph: Graph): Routine {
+    return this.#routine(this.#rewritten.get(graph) as Node[], namesOf(graph.outputs));
+  }
+
+  #routine(nodes: readonly Node[], outputs: readonly string[]): Routine {
+    const steps = nodes.map((node) => {
+      try {
+        return this.#step(node);
+      } catch (error) {
+        throw atNode(error, labelOf(node));
+      }
+    });
+    const read = [...steps.flatMap((step) => step.inputs), ...outputs].filter((name) => this.constants.has(name));
+    return { steps, constants: new Map(read.map((name) => [name, this.constants.get(name) as Value])) };
+  }
+
+  readonly #compileNodes: CompileNodes = (nodes, inputs, outputs) =>
+    subprogram(schedule(this.#routine(nodes, outputs), inputs, outputs));
+
+  #step(node: Node): Step {
+    if (isFused(node)) return makeStep(node, node.implement(this.#compileNodes));
+    const needsEngine = this.delegation.readsNonTensor(node);
+    if (isOperator(node, "If", "Loop") && !needsEngine) return this.#controlStep(node);
+    const own = needsEngine ? undefined : this.#prepare(node);
+    if (typeof own !== "function") {
+      const delegated = this.delegation.implement(node, this.constants, own);
+      return makeStep({ ...node, inputs: delegated.inputs }, delegated);
+    }
+    const reads = isOperator(node, "Shape") ? "dims" : "inputs";
+    const remembered = this.#shapeDerived.has(node.outputs[0]) && this.#isShapeArithmetic(node) ? reads : undefined;
+    return makeStep(node, withStandIn(node, own, this.delegation), remembered);
+  }
+
+  #controlStep(node: Node): Step {
+    const captured = [...new Set(nodeReads({ ...node, inputs: [] }))].filter((name) => !this.constants.has(name));
+    const compile = (graph: Graph) =>
+      schedule(this.routine(graph), [...namesOf(graph.inputs), ...captured], namesOf(graph.outputs));
+    const implementation = node.op === "If" ? conditional(node, compile) : loop(node, compile);
+    return makeStep({ ...node, inputs: [...node.inputs, ...captured] }, implementation);
+  }
+}
+
+// These three are outside the class so that the closures they make do not keep the loader and its model alive.
+
+function prepareOperator(node: Node, opset: number, constants: Constants): Compute | string | undefined {
+  try {
+    return findOperator(node)?.({ node, opset, constant: (index) => constants.get(node.inputs[index] ?? "") });
+  } catch (error) {
+    if (isUnsupported(error)) return error.message.replace(/\.$/, "");
+    throw error;
+  }
+}
+
+function subprogram(program: ReturnType<typeof schedule>): Implementation {
+  return { compute: (inputs, _, run) => execute(program, inputs, run) };
+}
+
+/** Every step has the same fields in the same order, which keeps the interpreter loop monomorphic. */
+function makeStep(
+  node: Node,
+  { compute, acceptsView, describe }: Implementation,
+  remembered?: Step["remembered"],
+): Step {
+  const { name, operator } = labelOf(node);
+  return { name, operator, inputs: node.inputs, outputs: node.outputs, compute, acceptsView, describe, remembered };
+}
+
+export async function load(source: Model, settings: LoadSettings): Promise<LoadedModel> {
+  const model = inlineFunctions(source);
+  const { graph } = model;
+  if (graph.outputs.length === 0) throw new SparsecError("model-invalid", "The model has no outputs.");
+  const delegation = new Delegation(model, settings.findEngine, !settings.delegate);
+  const loader = new Loader(model, delegation, settings.fuse);
+  loader.rewrite(graph, namesOf(graph.outputs).includes(logitsName) ? logitsName : undefined);
+  const routine = loader.routine(graph);
+  await delegation.check();
+  loader.constants.clear();
+  const describe = ({ name, type, dims }: ValueInfo): ValueInfo => ({ name, type, dims });
+  // Old exporters list every initializer as an input too.
+  const inputs = graph.inputs.filter(({ name }) => !graph.initializers.has(name));
+  return { inputs: inputs.map(describe), outputs: graph.outputs.map(describe), routine, delegation };
+}

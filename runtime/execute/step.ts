@@ -1,0 +1,71 @@
+import { SparsecError } from "../errors.js";
+import type { Node } from "../onnx/ir.js";
+import type { Allocate } from "../ops/operator.js";
+import type { Value } from "../value.js";
+import type { BufferPool } from "./pool.js";
+
+export type Inputs = readonly (Value | undefined)[];
+
+export interface StepProfile {
+  readonly name: string;
+  readonly operator: string;
+  /** The kernel that ran, for a product with a constant weight. */
+  readonly kernel?: string;
+  /** The name of that weight, as the product's node reads it. */
+  readonly weight?: string;
+  readonly milliseconds: number;
+}
+
+/** The state of one call of `run`. */
+export interface Run {
+  readonly pool: BufferPool;
+  readonly threads: number | undefined;
+  readonly lastPositionOnly: boolean;
+  /** Buffers made for this run's outputs, which can be handed to the caller without a copy. */
+  readonly owned: Set<ArrayBufferLike>;
+  readonly profile?: StepProfile[];
+}
+
+/** How a node is computed. Every operator's `Compute` is one. */
+export interface Implementation {
+  compute(inputs: Inputs, allocate: Allocate, run: Run): Value[] | Promise<Value[]>;
+  /** Whether the input at this position may be a strided view. Other inputs are made contiguous first. */
+  acceptsView?(index: number): boolean;
+  describe?(inputs: Inputs, run: Run): Pick<StepProfile, "kernel" | "weight">;
+}
+
+/** What messages and profiles call a node. It holds none of the node's tensors. */
+export interface Label {
+  readonly name: string;
+  readonly operator: string;
+}
+
+export interface Step extends Label, Implementation {
+  /** Value names, empty where omitted. */
+  readonly inputs: readonly string[];
+  readonly outputs: readonly string[];
+  /** `dims`: reads only its input's shape. `inputs`: reads only constants and other remembered steps. */
+  readonly remembered?: "dims" | "inputs";
+}
+
+export function labelOf(node: Node): Label {
+  return {
+    name: node.name || (node.outputs[0] ?? ""),
+    operator: node.domain === "" ? node.op : `${node.domain}.${node.op}`,
+  };
+}
+
+export function isUnsupported(error: unknown): error is SparsecError {
+  return error instanceof SparsecError && error.code === "operator-unsupported";
+}
+
+class NodeError extends SparsecError {}
+
+/** Names the innermost node at which an error arose. */
+export function atNode(error: unknown, { name, operator }: Label): SparsecError {
+  if (error instanceof NodeError) return error;
+  const known = error instanceof SparsecError ? error : undefined;
+  const reason = error instanceof Error ? error.message : String(error);
+  const message = reason.includes(`node "${name}"`) ? reason : `${operator} node "${name}": ${reason}`;
+  return Object.assign(new NodeError(known?.code ?? "node-failed", message, known?.hint), { cause: error });
+}

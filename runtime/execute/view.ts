@@ -1,0 +1,109 @@
+/** Strided values. Splitting heads, changing layout and growing a cache move no data until an operator needs it. */
+import { layoutOf, stridesOf } from "../kernels/layout.js";
+import type { DataType } from "../onnx/ir.js";
+import { allocate } from "../ops/allocate.js";
+import type { Allocate } from "../ops/operator.js";
+import { copyView } from "../ops/tensor/move.js";
+import { elementCount, type Value, type ValueData } from "../value.js";
+
+/** Element [i, j, ...] is `storage[offset + i * strides[0] + floor(j / repeats) * strides[1] + ...]`. */
+export interface Strided {
+  readonly type: DataType;
+  readonly dims: readonly number[];
+  readonly storage: ValueData;
+  readonly offset: number;
+  readonly strides: readonly number[];
+  /** Above one when neighbouring query heads share a key-value head. */
+  readonly repeats: number;
+}
+
+export class View implements Value {
+  readonly type: DataType;
+  readonly dims: readonly number[];
+  /** Whether the elements stay as they are after the run, so that an output can be read from them later. */
+  readonly lasting: boolean = false;
+
+  constructor(readonly strided: Strided) {
+    this.type = strided.type;
+    this.dims = strided.dims;
+  }
+
+  /** A new copy each time. The executor uses `contiguous`, with pooled memory. */
+  get data(): ValueData {
+    return this.contiguous(allocate).data;
+  }
+
+  contiguous(source: Allocate): Value {
+    const result = source(this.type, this.dims);
+    copyInto(this.strided, result.data, 0, stridesOf(this.dims));
+    return result;
+  }
+}
+
+export function storageOf(value: Value): ValueData {
+  return value instanceof View ? value.strided.storage : value.data;
+}
+
+export function stridedOf(value: Value): Strided {
+  if (value instanceof View) return value.strided;
+  const { type, dims, data } = value;
+  return { type, dims, storage: data, offset: 0, strides: stridesOf(dims), repeats: 1 };
+}
+
+export function contiguous(value: Value, source: Allocate): Value {
+  return value instanceof View ? value.contiguous(source) : value;
+}
+
+/** A plain value when the elements already lie in order. */
+export function fromStrided(strided: Strided): Value {
+  const { type, dims, storage, offset, strides, repeats } = strided;
+  let count = 1;
+  for (let axis = dims.length - 1; axis >= 0; axis--) {
+    if (dims[axis] !== 1 && strides[axis] !== count) return new View(strided);
+    count *= dims[axis];
+  }
+  if (repeats !== 1) return new View(strided);
+  return { type, dims, data: count === storage.length ? storage : storage.subarray(offset, offset + count) };
+}
+
+export function copyInto(source: Strided, data: ValueData, offset: number, strides: readonly number[]): void {
+  const { dims, repeats } = source;
+  const from = { data: source.storage, offset: source.offset, strides: source.strides };
+  if (repeats === 1) {
+    copyView(from, { data, offset, strides }, dims);
+    return;
+  }
+  copyView(
+    { ...from, strides: from.strides.toSpliced(2, 0, 0) },
+    { data, offset, strides: strides.toSpliced(1, 0, strides[1] * repeats) },
+    dims.toSpliced(1, 1, dims[1] / repeats, repeats),
+  );
+}
+
+/** Axis `i` of the result is axis `order[i]` of the source, which has no repeats or keeps its axis 1. */
+export function permuted(source: Strided, order: readonly number[]): Strided {
+  return {
+    ...source,
+    dims: order.map((axis) => source.dims[axis]),
+    strides: order.map((axis) => source.strides[axis]),
+  };
+}
+
+/** The same elements under other dims, or undefined when strides cannot express that. */
+export function reshaped(source: Strided, dims: readonly number[]): Strided | undefined {
+  if (source.repeats !== 1 || elementCount(dims) === 0) return undefined;
+  const runs = layoutOf(source.dims, source.strides, source.strides);
+  const strides = dims.map(() => 0);
+  let run = 0;
+  let covered = 1;
+  for (let axis = dims.length - 1; axis >= 0; axis--) {
+    if (dims[axis] === 1) continue;
+    if (runs[run] % (covered * dims[axis]) !== 0) return undefined;
+    strides[axis] = covered * runs[run + 1];
+    covered *= dims[axis];
+    if (covered !== runs[run]) continue;
+    run += 4;
+    covered = 1;
+  }
+  return { ...source, dims, strides };
+}

@@ -1,0 +1,136 @@
+/** Runs matched attention on the fused kernel, reading Q, K and V through their strides. */
+import type { Inputs } from "../execute/step.js";
+import { contiguous, fromStrided, permuted, type Strided, stridedOf, View } from "../execute/view.js";
+import { attention, type HeadView } from "../kernels/attention.js";
+import type { Allocate } from "../ops/operator.js";
+import { broadcastStrides } from "../ops/tensor/axes.js";
+import { binary, select } from "../ops/tensor/compute.js";
+import { expand, filled } from "../ops/tensor/move.js";
+import type { Value } from "../value.js";
+import { isFloat, type Shortcut } from "./rewriter.js";
+
+/** Something done to the scores. `input` is the position of its operand; a Where's fill comes next. */
+export interface ScoreEdit {
+  readonly kind: "multiply" | "divide" | "add" | "keep-where" | "fill-where" | "floor";
+  readonly input: number;
+}
+
+/** Adding this much, or less, to a float32 score leaves no trace of the score, just as replacing it would. */
+const swallowsScores = -1e20;
+
+function numberOf(value: Value): number {
+  return isFloat(value) && value.data.length === 1 && value.dims.length <= 3 ? Number(value.data[0]) : Number.NaN;
+}
+
+/** The edits as one factor and one additive mask. The factors come first. */
+function combineEdits(
+  edits: readonly ScoreEdit[],
+  inputs: Inputs,
+  allocate: Allocate,
+): { scale: number; mask?: Value } | undefined {
+  let scale = 1;
+  let mask: Value | undefined;
+  for (const { kind, input } of edits) {
+    const operand = inputs[input] as Value;
+    if (kind === "multiply") scale *= numberOf(operand);
+    else if (kind === "divide") scale /= numberOf(operand);
+    else if (kind === "add") mask = mask ? binary.add(mask, { ...operand, type: mask.type }, allocate) : operand;
+    else {
+      const given = kind === "floor" ? operand : (inputs[input + 1] as Value);
+      if (!(numberOf(given) <= swallowsScores)) return undefined;
+      const kept = mask ?? filled(given.type, [], 0, allocate);
+      const fill = { ...given, type: kept.type };
+      if (kind === "floor") mask = binary.maximum(kept, fill, allocate);
+      else mask = kind === "keep-where" ? select(operand, kept, fill, allocate) : select(operand, fill, kept, allocate);
+    }
+    if (mask && !isFloat(mask)) return undefined;
+  }
+  return Number.isFinite(scale) ? { scale, mask } : undefined;
+}
+
+/** [batch, heads, tokens, size], where three axes stand for one batch. */
+function byHead(value: Value): Strided {
+  const source = stridedOf(value);
+  return source.dims.length === 4 ? source : { ...source, dims: [1, ...source.dims], strides: [0, ...source.strides] };
+}
+
+function packed(source: Strided, allocate: Allocate): Strided {
+  return stridedOf(new View(source).contiguous(allocate));
+}
+
+function withContiguousRows(source: Strided, allocate: Allocate): Strided {
+  return source.strides[3] === 1 || source.dims[3] === 1 ? source : packed(source, allocate);
+}
+
+function headView({ storage, offset, strides }: Pick<Strided, "storage" | "offset" | "strides">): HeadView {
+  const data = (offset === 0 ? storage : storage.subarray(offset)) as Float32Array;
+  return { data, batchStride: strides[0], headStride: strides[1], tokenStride: strides[2] };
+}
+
+function maskView(mask: Value, scores: readonly number[], allocate: Allocate): HeadView {
+  const keys = scores[3];
+  const rows = mask.dims.at(-1) === keys ? mask : expand(mask, [...mask.dims.slice(0, -1), keys], allocate);
+  return headView({ storage: rows.data, offset: 0, strides: broadcastStrides(rows.dims, scores) });
+}
+
+function hasNaNRow(data: Float32Array, width: number): boolean {
+  for (let start = 0; start < data.length; start += width) if (Number.isNaN(data[start])) return true;
+  return false;
+}
+
+/**
+ * The inputs are Q, K transposed, V, then the operands of the edits.
+ * @param clearsNaN The graph zeroes the weights of rows that are wholly masked, which the kernel does not.
+ */
+export function attentionShortcut(edits: readonly ScoreEdit[], axis: number, clearsNaN: boolean): Shortcut {
+  return {
+    acceptsView: (index) => index < 3,
+    compute(inputs, allocate, run) {
+      const scratch = run.pool.allocate;
+      const operands = inputs.slice(0, 3) as Value[];
+      const rank = operands[0].dims.length;
+      const isPlain = (value: Value): boolean =>
+        isFloat(value) && value.dims.length === rank && !value.dims.includes(0);
+      if ((rank !== 3 && rank !== 4) || (axis !== -1 && axis !== rank - 1) || !operands.every(isPlain))
+        return undefined;
+      const [q, transposed, v] = operands.map((value, index) =>
+        byHead(stridedOf(value).repeats > 1 && (index === 0 || rank === 3) ? contiguous(value, scratch) : value),
+      );
+      const [batch, heads, queries, headSize] = q.dims;
+      const [, keyHeads, keys, valueSize] = v.dims;
+      const agree = transposed.dims.join() === [batch, keyHeads, headSize, keys].join() && v.dims[0] === batch;
+      const combined = agree && (keyHeads === heads || keyHeads === 1) && combineEdits(edits, inputs, scratch);
+      if (!combined) return undefined;
+      const { scale, mask } = combined;
+      const scores = [batch, heads, queries, keys];
+      const broadcasts = (size: number, index: number, dims: readonly number[]): boolean =>
+        size === 1 || size === scores[4 - dims.length + index];
+      if (mask && (mask.dims.length > rank || !mask.dims.every(broadcasts))) return undefined;
+
+      let key = withContiguousRows(permuted(transposed, [0, 1, 3, 2]), scratch);
+      let value = withContiguousRows(v, scratch);
+      if (key.repeats !== value.repeats) [key, value] = [packed(key, scratch), packed(value, scratch)];
+      // Written token by token, so that merging the heads afterwards moves nothing.
+      const result =
+        rank === 4
+          ? permuted(stridedOf(allocate(v.type, [batch, queries, heads, valueSize])), [0, 2, 1, 3])
+          : stridedOf(allocate(v.type, [heads, queries, valueSize]));
+      attention({
+        batch,
+        heads,
+        keyHeads: keyHeads / key.repeats,
+        queries,
+        keys,
+        headSize,
+        valueSize,
+        scale,
+        query: headView(withContiguousRows(q, scratch)),
+        key: headView(key),
+        value: headView(value),
+        output: headView(byHead(new View(result))),
+        mask: mask && maskView(mask, scores, scratch),
+      });
+      return clearsNaN && hasNaNRow(result.storage as Float32Array, valueSize) ? undefined : [fromStrided(result)];
+    },
+  };
+}

@@ -1,0 +1,42 @@
+/** The key-value cache: Concat(past, new) appends in place when `past` is the newest state of its buffer. */
+import { copyInto, type Strided, stridedOf, View } from "../execute/view.js";
+import { stridesOf } from "../kernels/layout.js";
+import { allocate } from "../ops/allocate.js";
+import type { Value } from "../value.js";
+
+/** [batch, heads, capacity, size]. Positions below `filled` are never written again, so older states stay true. */
+interface CacheBuffer {
+  readonly whole: Strided;
+  filled: number;
+}
+
+class CacheView extends View {
+  override readonly lasting = true;
+
+  constructor(readonly buffer: CacheBuffer) {
+    super({ ...buffer.whole, dims: buffer.whole.dims.with(2, buffer.filled) });
+  }
+}
+
+function push(buffer: CacheBuffer, value: Value): void {
+  const { storage, strides } = buffer.whole;
+  copyInto(stridedOf(value), storage, buffer.filled * strides[2], strides);
+  buffer.filled += value.dims[2];
+}
+
+/** Undefined unless the two are [batch, heads, positions, size] alike. */
+export function appendToCache(past: Value, added: Value): Value | undefined {
+  const { type, dims } = added;
+  const agrees = (axis: number): boolean => past.dims[axis] === dims[axis];
+  if (past.type !== type || dims.length !== 4 || past.dims.length !== 4 || ![0, 1, 3].every(agrees)) return undefined;
+  const total = past.dims[2] + dims[2];
+  let buffer = past instanceof CacheView ? past.buffer : undefined;
+  if (buffer?.filled !== past.dims[2] || buffer.whole.dims[2] < total) {
+    const roomy = dims.with(2, total + Math.max(64, total >> 2));
+    const storage = allocate(type, roomy).data;
+    buffer = { whole: { type, dims: roomy, storage, offset: 0, strides: stridesOf(roomy), repeats: 1 }, filled: 0 };
+    push(buffer, past);
+  }
+  push(buffer, added);
+  return new CacheView(buffer);
+}

@@ -1,0 +1,137 @@
+/** Around attention, operators that only rearrange elements return strided views instead of copies. */
+import type { Implementation } from "../execute/step.js";
+import { contiguous, fromStrided, permuted, reshaped, type Strided, stridedOf, View } from "../execute/view.js";
+import { readInt, readInts } from "../onnx/attributes.js";
+import type { Node } from "../onnx/ir.js";
+import { numbersOf } from "../ops/define.js";
+import type { Compute } from "../ops/operator.js";
+import { broadcastDims } from "../ops/tensor/axes.js";
+import type { Value } from "../value.js";
+import { appendToCache } from "./cache.js";
+import { fusedNode, isOperator, type Rewriter } from "./rewriter.js";
+import { dimsAfter, standardCompute } from "./shapes.js";
+
+/** Undefined leaves the case to the standard operator, which also words the errors. */
+type Viewer = (input: Value, argument: Value | undefined) => Value[] | undefined;
+
+function transposer(node: Node): Viewer {
+  const order = readInts(node, "perm", []);
+  const isPermutation = order.every((_, axis) => order.includes(axis));
+  return (input) => {
+    const source = stridedOf(input);
+    if (!isPermutation || order.length !== input.dims.length || (source.repeats !== 1 && order[1] !== 1))
+      return undefined;
+    return [fromStrided(permuted(source, order))];
+  };
+}
+
+/** [batch, heads, copies, positions, size] with the copies expanded, folded into more heads. */
+function withRepeatedHeads(source: Strided, dims: readonly number[]): Strided | undefined {
+  const [batch, heads, copies, ...rest] = source.dims;
+  const folds = source.repeats === 1 && source.strides[2] === 0 && copies > 1;
+  if (!folds || dims.join() !== [batch, heads * copies, ...rest].join()) return undefined;
+  return { ...source, dims, strides: source.strides.toSpliced(2, 1), repeats: copies };
+}
+
+function reshaper(_: Node, standard: Compute): Viewer {
+  return (input, argument) => {
+    if (!(input instanceof View)) return undefined;
+    const dims = dimsAfter(standard, input.dims, argument);
+    const result = withRepeatedHeads(input.strided, dims) ?? reshaped(input.strided, dims);
+    return result && [fromStrided(result)];
+  };
+}
+
+function expander(): Viewer {
+  return (input, shape) => {
+    const source = stridedOf(input);
+    const dims = broadcastDims(input.dims, numbersOf(shape as Value));
+    if (source.repeats !== 1 || dims.length !== input.dims.length || dims.some((size) => size < 1)) return undefined;
+    const strides = source.strides.map((stride, axis) => (input.dims[axis] === 1 ? 0 : stride));
+    return [fromStrided({ ...source, dims, strides })];
+  };
+}
+
+function splitter(node: Node): Viewer {
+  const along = readInt(node, "axis", 0);
+  const attribute = readInts(node, "split", []);
+  const count = node.outputs.length;
+  return (input, given) => {
+    const source = stridedOf(input);
+    const axis = along < 0 ? along + input.dims.length : along;
+    const listed = given ? numbersOf(given) : attribute;
+    const sizes = listed.length > 0 ? listed : new Array<number>(count).fill(input.dims[axis] / count);
+    const isWhole = sizes.length === count && sizes.every((size) => Number.isInteger(size) && size > 0);
+    if (source.repeats !== 1 || !isWhole || sizes.reduce((sum, size) => sum + size) !== input.dims[axis])
+      return undefined;
+    let offset = source.offset;
+    return sizes.map((size) => {
+      const part = fromStrided({ ...source, dims: input.dims.with(axis, size), offset });
+      offset += size * source.strides[axis];
+      return part;
+    });
+  };
+}
+
+function appender(): Viewer {
+  return (past, added) => {
+    const present = appendToCache(past, added as Value);
+    return present && [present];
+  };
+}
+
+const viewers: Readonly<Record<string, (node: Node, standard: Compute) => Viewer>> = {
+  Transpose: transposer,
+  Reshape: reshaper,
+  Unsqueeze: reshaper,
+  Identity: () => (input) => [input],
+  Expand: expander,
+  Split: splitter,
+  Concat: appender,
+};
+
+function viewStep(node: Node, opset: number): Implementation {
+  const standard = standardCompute(node, opset);
+  const view = viewers[node.op](node, standard);
+  const viewed = node.op === "Concat" ? 2 : 1;
+  return {
+    acceptsView: (index) => index < viewed,
+    compute: (inputs, allocate) =>
+      view(inputs[0] as Value, inputs[1]) ??
+      standard(
+        inputs.map((input) => input && contiguous(input, allocate)),
+        allocate,
+      ),
+  };
+}
+
+function makeStrided(graph: Rewriter, node: Node): void {
+  const step = viewStep(node, graph.opset);
+  graph.replace(
+    [node],
+    fusedNode({ ...node, op: node.op === "Concat" ? "AppendToCache" : node.op }, () => step),
+  );
+}
+
+/** Whether a Concat puts new positions after a past that comes from outside the graph. */
+function isCacheAppend(graph: Rewriter, node: Node): boolean {
+  const [past] = node.inputs;
+  const isFed = graph.producer(past) === undefined && !graph.constants.has(past);
+  return isFed && node.inputs.length === 2 && [2, -2].includes(readInt(node, "axis"));
+}
+
+/** Makes views of the rearrangements that lead to a value. */
+export function strideBefore(graph: Rewriter, start: string): void {
+  for (let name = start; !graph.shapeDerived.has(name); ) {
+    const node = graph.producer(name);
+    if (!isOperator(node, ...Object.keys(viewers)) || (node.op === "Concat" && !isCacheAppend(graph, node))) return;
+    makeStrided(graph, node);
+    if (node.op === "Concat") strideAfter(graph, name, "Identity");
+    name = node.inputs[node.op === "Concat" ? 1 : 0];
+  }
+}
+
+/** Makes views of the readers of a value that are one of `ops`. */
+export function strideAfter(graph: Rewriter, name: string, ...ops: readonly string[]): void {
+  for (const reader of graph.readers(name)) if (isOperator(reader, ...ops)) makeStrided(graph, reader);
+}

@@ -1,0 +1,164 @@
+/** MatMul, Gemm and Gather on constant weights, and the nodes after them that a kernel's epilogue can do. */
+import type { Implementation, Inputs, Run } from "../execute/step.js";
+import { readActivationMode } from "../formats/operators.js";
+import type { FusedActivation, Linear } from "../linear/linear.js";
+import { readFlag, readFloat, readInt } from "../onnx/attributes.js";
+import { makeNode } from "../onnx/build.js";
+import type { DataType, Node } from "../onnx/ir.js";
+import { badShape, sameDims, showDims } from "../ops/define.js";
+import type { Compute } from "../ops/operator.js";
+import { span } from "../ops/tensor/axes.js";
+import { binary, scaled } from "../ops/tensor/compute.js";
+import { resolveIndices } from "../ops/tensor/move.js";
+import type { Value } from "../value.js";
+import { Follower } from "./follower.js";
+import { lastPosition } from "./last-position.js";
+import { floatsOf, fusedNode, isOperator, otherInput, type Rewriter } from "./rewriter.js";
+import { dimsAfter, standardCompute } from "./shapes.js";
+import type { Weights } from "./weights.js";
+
+/** output = activation(scale * input · W + bias) + addendScale * addend, with a Reshape before the addend. */
+interface Product {
+  readonly weight: string;
+  readonly scale: number;
+  readonly addendScale: number;
+  readonly bias?: Float32Array;
+  readonly activation?: FusedActivation;
+  readonly reshape?: Compute;
+  /** Whether the result is the model's logits and nothing else. */
+  readonly isHead: boolean;
+}
+
+function productStep(linear: Linear, product: Product): Implementation {
+  const { weight, scale, addendScale, bias, activation, reshape, isHead } = product;
+  const outputDims = ([input, shape]: Inputs): readonly number[] => {
+    const { dims } = input as Value;
+    if (dims.at(-1) !== linear.cols) {
+      throw badShape(`Shape ${showDims(dims)} cannot be multiplied by a weight of ${linear.cols} inputs.`);
+    }
+    const plain = dims.with(-1, linear.rows);
+    return reshape ? dimsAfter(reshape, plain, shape) : plain;
+  };
+  const isCut = (dims: readonly number[], run: Run): boolean =>
+    isHead && run.lastPositionOnly && dims.length === 3 && dims[1] > 1 && dims[2] === linear.rows;
+  return {
+    compute(inputs, allocate, run) {
+      let input = inputs[0] as Value;
+      let dims = outputDims(inputs);
+      if (isCut(dims, run)) {
+        input = lastPosition({ ...input, dims: dims.with(2, linear.cols) }, run.pool.allocate);
+        dims = dims.with(1, 1);
+      }
+      const addend = inputs[2];
+      const isResidual = addend?.type === input.type && scale === 1 && addendScale === 1 && sameDims(addend.dims, dims);
+      const output = allocate(input.type, dims);
+      const tokens = output.data.length / linear.rows;
+      const residual = isResidual ? floatsOf(addend) : undefined;
+      if (tokens > 0) linear.apply(floatsOf(input), tokens, floatsOf(output), { bias, activation, residual });
+      const result = scaled(output, scale, allocate);
+      return [addend && !isResidual ? binary.add(result, scaled(addend, addendScale, allocate), allocate) : result];
+    },
+    describe(inputs, run) {
+      const dims = outputDims(inputs);
+      return { weight, kernel: linear.kernel(isCut(dims, run) ? dims[0] : span(dims, 0) / linear.rows) };
+    },
+  };
+}
+
+/** Whether the weight, input 1, is [in, out]. Undefined for a node that is no product that we can prepare. */
+function weightIsTransposed(node: Node): boolean | undefined {
+  if (isOperator(node, "MatMul")) return true;
+  const isGemm = isOperator(node, "Gemm") || (node.domain === "com.microsoft" && node.op === "FusedMatMul");
+  if (!isGemm || ["transA", "transBatchA", "transBatchB"].some((name) => readFlag(node, name))) return undefined;
+  return !readFlag(node, "transB");
+}
+
+/** The mode of the activation operator in front of a product, which a Reshape or Cast may hide. */
+export function modeBefore(graph: Rewriter, input: string): ReturnType<typeof readActivationMode> {
+  const node = graph.producer(input);
+  if (isOperator(node, "Reshape", "Cast")) return modeBefore(graph, node.inputs[0]);
+  return node && readActivationMode(node);
+}
+
+/** Whether the value becomes `logits` position by position, and is used for nothing else. */
+function feedsOnly(graph: Rewriter, name: string, logits: string | undefined): boolean {
+  if (name === logits) return true;
+  const reader = graph.soleReader(name);
+  const scales = isOperator(reader, "Mul", "Div") && graph.scalar(otherInput(reader, name)) !== undefined;
+  const passes = scales || isOperator(reader, "Cast", "Identity", "Tanh");
+  return passes && feedsOnly(graph, (reader as Node).outputs[0], logits);
+}
+
+export interface ProductOptions {
+  /** Whether to absorb the nodes after a product. */
+  readonly patterns: boolean;
+  readonly logits: string | undefined;
+}
+
+export function fuseProduct(graph: Rewriter, node: Node, weights: Weights, options: ProductOptions): void {
+  const transposed = weightIsTransposed(node);
+  const weight = transposed === undefined ? undefined : weights.trace(node.inputs[1], transposed);
+  if (weight?.dims.length !== 2) return;
+  const [rows] = weight.dims;
+  const isBias = (name: string): boolean => graph.vector(name)?.length === rows;
+  const [scale, beta] = [readFloat(node, "alpha", 1), readFloat(node, "beta", 1)];
+  const given = node.inputs[2] ?? "";
+  const isPlain = scale === 1 && (given === "" || (beta === 1 && isBias(given)));
+
+  const follower = new Follower(graph, node, options.patterns && isPlain);
+  const ownBias = isPlain ? graph.vector(given || follower.addend(isBias)) : undefined;
+  const reshape = follower.reshape();
+  const activation = follower.activation(ownBias || reshape ? undefined : rows);
+  const addend = isPlain ? follower.addend() : given;
+  const product: Product = {
+    weight: node.inputs[1],
+    scale,
+    addendScale: isPlain ? 1 : beta,
+    bias: ownBias ?? activation?.bias,
+    activation: activation?.name,
+    reshape: reshape && standardCompute(reshape, graph.opset),
+    isHead: addend === "" && feedsOnly(graph, follower.result, options.logits),
+  };
+  const mode = modeBefore(graph, node.inputs[0]);
+  const inputs = [node.inputs[0], reshape?.inputs[1] ?? "", addend];
+  const parts = follower.parts(inputs, [product.bias && "bias", product.activation, addend && "residual"]);
+  weights.claim(weight, mode);
+  graph.replace(
+    follower.members,
+    fusedNode(parts, () => productStep(weights.prepare(weight, mode), product)),
+  );
+}
+
+/** com.microsoft.Attention holds a product. Taken apart, its weight is prepared like any other. */
+export function splitProjection(node: Node): Node[] {
+  const [input, weight, ...rest] = node.inputs;
+  // Forms that our operator refuses go to another engine whole.
+  const isRefused = (): boolean => ["past_present_share_buffer", "do_rotary"].some((name) => readFlag(node, name));
+  if (node.domain !== "com.microsoft" || node.op !== "Attention" || !weight || isRefused()) return [node];
+  const projected = `${node.outputs[0]}#projected`;
+  return [
+    { ...makeNode("MatMul", [input, weight], [projected]), name: node.name },
+    { ...node, domain: "sparsec.internal", op: "ProjectedAttention", inputs: [projected, "", ...rest] },
+  ];
+}
+
+function lookupStep(table: Linear, weight: string, type: DataType): Implementation {
+  return {
+    compute([indices], allocate) {
+      const output = allocate(type, [...(indices as Value).dims, table.cols]);
+      if (output.data.length > 0) table.lookup(resolveIndices(indices as Value, table.rows), floatsOf(output));
+      return [output];
+    },
+    describe: () => ({ weight, kernel: "lookup" }),
+  };
+}
+
+/** Call after the graph's products, so that a tied table is known to be one. */
+export function fuseLookup(graph: Rewriter, node: Node, weights: Weights): void {
+  if (!isOperator(node, "Gather") || readInt(node, "axis", 0) !== 0) return;
+  const [name, indices] = node.inputs;
+  const table = weights.trace(name, false);
+  if (table?.dims.length !== 2 || !weights.suitsLookup(table)) return;
+  const implement = () => lookupStep(weights.prepareLookup(table), name, table.type);
+  graph.replace([node], fusedNode({ ...node, inputs: [indices] }, implement));
+}

@@ -1,0 +1,90 @@
+/** Rotary embedding as PyTorch exports it: x * cos + Concat(-x[half:], x[:half]) * sin. */
+import type { Inputs, Run } from "../execute/step.js";
+import { contiguous, fromStrided, permuted, stridedOf, View } from "../execute/view.js";
+import { neural } from "../kernels/neural.js";
+import { readInt } from "../onnx/attributes.js";
+import type { Node } from "../onnx/ir.js";
+import { numbersOf, sameDims } from "../ops/define.js";
+import type { Value, ValueData } from "../value.js";
+import { strideBefore } from "./layout.js";
+import { floatsOf, isFloat, isOperator, otherInput, type Rewriter, type Shortcut } from "./rewriter.js";
+
+/** Every layer reads the same cosines and sines, so each run cuts them once. */
+const halvedTables = new WeakMap<Run, Map<ValueData, Float32Array | undefined>>();
+
+/** The first half of each row, if the second repeats it. */
+function firstHalves(table: Float32Array, half: number): Float32Array | undefined {
+  const halves = new Float32Array(table.length / 2);
+  for (let start = 0; start < table.length; start += 2 * half) {
+    for (let index = start; index < start + half; index++) if (table[index] !== table[index + half]) return undefined;
+    halves.set(table.subarray(start, start + half), start / 2);
+  }
+  return halves;
+}
+
+function halved(table: Value, half: number, run: Run): Float32Array | undefined {
+  const known = halvedTables.get(run) ?? new Map();
+  halvedTables.set(run, known);
+  if (!known.has(table.data)) known.set(table.data, firstHalves(floatsOf(table), half));
+  return known.get(table.data);
+}
+
+/** Whether a Slice's starts, ends, axes and steps pick this range of the last of four axes. */
+function picks(bounds: Inputs, from: number, to: number, size: number): boolean {
+  const [start, end, axis, step = 1] = bounds.map(
+    (bound) => bound && (bound.data.length === 1 ? numbersOf(bound)[0] : Number.NaN),
+  );
+  return start === from && Math.min(end ?? 0, size) === to && (axis === 3 || axis === -1) && step === 1;
+}
+
+/** The inputs are x, the cosines, the sines, then four bounds for each Slice. */
+const rotate: Shortcut = {
+  acceptsView: (index) => index === 0,
+  compute(inputs, allocate, run) {
+    const [input, cos, sin] = inputs as Value[];
+    const [batch, heads, tokens, size] = input.dims;
+    const half = size / 2;
+    const tableBatch = cos.dims.length === 4 ? cos.dims[0] : 1;
+    const fits =
+      input.dims.length === 4 &&
+      [input, cos, sin].every((value) => isFloat(value) && !value.dims.includes(0)) &&
+      (tableBatch === 1 || tableBatch === batch) &&
+      cos.dims.length >= 2 &&
+      sameDims(cos.dims, [tableBatch, 1, tokens, size].slice(-cos.dims.length)) &&
+      sameDims(sin.dims, cos.dims) &&
+      picks(inputs.slice(3, 7), 0, half, size) &&
+      picks(inputs.slice(7, 11), half, size, size);
+    const [cosines, sines] = fits ? [halved(cos, half, run), halved(sin, half, run)] : [];
+    if (cosines === undefined || sines === undefined) return undefined;
+
+    // A projection leaves its heads side by side, so that order usually needs no copy.
+    const order = [0, 2, 1, 3];
+    const plain = input instanceof View && input.strided.repeats > 1 ? contiguous(input, run.pool.allocate) : input;
+    const source = contiguous(fromStrided(permuted(stridedOf(plain), order)), run.pool.allocate);
+    const output = allocate(input.type, source.dims);
+    const result = permuted(stridedOf(output), order);
+    const positions = new Int32Array(batch * tokens).map((_, index) => index % (tableBatch * tokens));
+    const [batchStride, headStride, tokenStride] = result.strides;
+    const extent = [batch, heads, tokens, size, size, batchStride, headStride, tokenStride] as const;
+    neural.rotaryEmbedding(floatsOf(source), floatsOf(output), cosines, sines, positions, ...extent, false);
+    return [fromStrided(result)];
+  },
+};
+
+export function fuseRotary(graph: Rewriter, concat: Node): void {
+  if (!isOperator(concat, "Concat") || concat.inputs.length !== 2 || ![3, -1].includes(readInt(concat, "axis"))) return;
+  const [negation, first] = concat.inputs.map((name) => graph.privateProducer(name));
+  const second = isOperator(negation, "Neg") ? graph.privateProducer(negation.inputs[0]) : undefined;
+  if (!isOperator(first, "Slice") || !isOperator(second, "Slice") || first.inputs[0] !== second.inputs[0]) return;
+  const [input] = first.inputs;
+  const bySine = graph.soleReader(concat.outputs[0]);
+  const sum = isOperator(bySine, "Mul") ? graph.soleReader(bySine.outputs[0]) : undefined;
+  if (bySine === undefined || !isOperator(sum, "Add")) return;
+  const byCosine = graph.privateProducer(otherInput(sum, bySine.outputs[0]));
+  if (!isOperator(byCosine, "Mul") || !byCosine.inputs.includes(input)) return;
+  const bounds = [first, second].flatMap((slice) => [1, 2, 3, 4].map((index) => slice.inputs[index] ?? ""));
+  const inputs = [input, otherInput(byCosine, input), otherInput(bySine, concat.outputs[0]), ...bounds];
+  const members = [first, second, negation as Node, concat, bySine, byCosine, sum];
+  const parts = { name: sum.name, op: "RotaryEmbedding", inputs, outputs: sum.outputs };
+  if (graph.shortcut(members, parts, rotate)) strideBefore(graph, input);
+}

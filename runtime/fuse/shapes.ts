@@ -1,0 +1,18 @@
+import type { Node } from "../onnx/ir.js";
+import { allocate } from "../ops/allocate.js";
+import type { Compute } from "../ops/operator.js";
+import { findOperator } from "../ops/table.js";
+import { elementCount, type Value, type ValueData } from "../value.js";
+
+/** Our own operator for a node that a fusion has absorbed. */
+export function standardCompute(node: Node, opset: number): Compute {
+  const operator = findOperator(node);
+  if (operator === undefined) throw new Error(`${node.op} is not a standard operator.`);
+  return operator({ node, opset, constant: () => undefined });
+}
+
+/** The dims that a Reshape or Unsqueeze gives. They read the length of their data and no element of it. */
+export function dimsAfter(compute: Compute, dims: readonly number[], argument: Value | undefined): readonly number[] {
+  const data = { length: elementCount(dims) } as ValueData;
+  return compute([{ type: "float32", dims, data }, argument], allocate)[0].dims;
+}

@@ -1,0 +1,167 @@
+/** Traces constant weights back to where they are stored, and prepares each one once. */
+import { SparsecError } from "../errors.js";
+import type { Constants } from "../execute/constants.js";
+import { DOMAIN, readPacked, VERSION } from "../formats/operators.js";
+import { unpack } from "../formats/pack.js";
+import type { ActivationMode, PackedWeight } from "../formats/weight.js";
+import { prepareDense } from "../linear/dense.js";
+import type { Linear } from "../linear/linear.js";
+import { preparePacked } from "../linear/packed.js";
+import { readInt, readInts } from "../onnx/attributes.js";
+import { dataTypeOf } from "../onnx/data-types.js";
+import type { DataType, Node } from "../onnx/ir.js";
+import { allocate } from "../ops/allocate.js";
+import { sameDims } from "../ops/define.js";
+import { span } from "../ops/tensor/axes.js";
+import { transpose } from "../ops/tensor/move.js";
+import { floatsOf, isFloat, isOperator } from "./rewriter.js";
+import { dimsAfter, standardCompute } from "./shapes.js";
+import { stacked } from "./stacked.js";
+
+/** A stored value, and whether it is [in, out] there. */
+interface Part {
+  readonly name: string;
+  readonly transposed: boolean;
+  readonly rows: number;
+  readonly cols: number;
+  /** For a convolution: its columns are [channels, taps] in storage, and are prepared as [taps, channels]. */
+  readonly channels?: number;
+}
+
+/** A constant seen as an [out, in] matrix: its parts, one above the other. */
+export interface TracedWeight {
+  readonly parts: readonly Part[];
+  readonly type: DataType;
+  /** With the out axis first. Axes after the second are the taps of a convolution. */
+  readonly dims: readonly number[];
+}
+
+export class Weights {
+  readonly #packed = new Map<string, PackedWeight>();
+  readonly #prepared = new Map<string, Map<string, Linear>>();
+  /** The parts that products use, each with the activation mode of one of them. */
+  readonly #multiplied = new Map<string, ActivationMode | undefined>();
+
+  constructor(
+    private readonly constants: Constants,
+    private readonly opsets: ReadonlyMap<string, number>,
+  ) {
+    const version = opsets.get(DOMAIN) ?? VERSION;
+    if (version <= VERSION) return;
+    const message = `The model uses version ${version} of ${DOMAIN}, and this sparsec knows version ${VERSION}.`;
+    throw new SparsecError("artifact-version", message, "Update sparsec.");
+  }
+
+  /** Registers a packed weight as a constant, which is spelled out only if something other than a product reads it. */
+  declare(node: Node): boolean {
+    const packed = readPacked(node, (name) => this.constants.stored(name));
+    if (packed === undefined) return false;
+    this.#packed.set(node.outputs[0], packed);
+    this.constants.define(node, () => [
+      { type: "float32", dims: [packed.rows, packed.cols], data: unpack(packed).values },
+    ]);
+    return true;
+  }
+
+  /** Undefined unless the value is a non-empty floating-point constant. `transposed` says that it is [in, out]. */
+  trace(name: string, transposed: boolean): TracedWeight | undefined {
+    if (!this.constants.has(name)) return undefined;
+    const node = this.constants.producer(name);
+    return (node && this.#through(node, transposed)) ?? this.#leaf(name, transposed);
+  }
+
+  #leaf(name: string, transposed: boolean): TracedWeight | undefined {
+    const packed = this.#packed.get(name);
+    const { type, dims } = packed
+      ? { type: "float32" as const, dims: [packed.rows, packed.cols] }
+      : (this.constants.stored(name) ?? this.constants.read(name));
+    if (!isFloat({ type }) || dims.length < 2 || dims.includes(0) || (transposed && dims.length > 2)) return undefined;
+    const ordered = transposed ? dims.toReversed() : dims;
+    return { parts: [{ name, transposed, rows: ordered[0], cols: span(ordered, 1) }], type, dims: ordered };
+  }
+
+  #through(node: Node, transposed: boolean): TracedWeight | undefined {
+    if (!isOperator(node, "Identity", "Cast", "Transpose", "Reshape", "Concat")) return undefined;
+    const [input] = node.inputs;
+    if (node.op === "Identity") return this.trace(input, transposed);
+    if (node.op === "Cast") {
+      const type = dataTypeOf(readInt(node, "to"));
+      const source = isFloat({ type }) ? this.trace(input, transposed) : undefined;
+      return source && { ...source, type };
+    }
+    if (node.op === "Concat") return this.#concatenation(node, transposed);
+    if (node.op === "Transpose") {
+      const source = sameDims(readInts(node, "perm", [1, 0]), [1, 0]) ? this.trace(input, !transposed) : undefined;
+      return source?.dims.length === 2 ? source : undefined;
+    }
+    const source = this.trace(input, transposed);
+    if (source === undefined) return undefined;
+    const order = (dims: readonly number[]) => (transposed ? dims.toReversed() : dims);
+    const reshape = standardCompute(node, this.opsets.get("") ?? 1);
+    const dims = order(dimsAfter(reshape, order(source.dims), this.constants.get(node.inputs[1])));
+    const keepsRows = dims[0] === source.dims[0] && (transposed ? dims.length === 2 : dims.length >= 2);
+    return keepsRows ? { ...source, dims } : undefined;
+  }
+
+  #concatenation(node: Node, transposed: boolean): TracedWeight | undefined {
+    const axis = readInt(node, "axis");
+    if (!(transposed ? axis === 1 || axis === -1 : axis === 0 || axis === -2)) return undefined;
+    const pieces = node.inputs.map((input) => this.trace(input, transposed));
+    const cols = pieces[0]?.dims[1];
+    if (cols === undefined || !pieces.every((piece) => piece?.dims.length === 2 && piece.dims[1] === cols))
+      return undefined;
+    const parts = (pieces as TracedWeight[]).flatMap((piece) => piece.parts);
+    return { ...(pieces[0] as TracedWeight), parts, dims: [parts.reduce((sum, part) => sum + part.rows, 0), cols] };
+  }
+
+  /** A convolution's weight with its input channels last. A packed one keeps its order, on which its pattern depends. */
+  channelsLast(weight: TracedWeight): TracedWeight | undefined {
+    if (weight.parts.some((part) => part.transposed || this.#packedAs(part))) return undefined;
+    return { ...weight, parts: weight.parts.map((part) => ({ ...part, channels: weight.dims[1] })) };
+  }
+
+  /** Notes that a product will prepare this weight. */
+  claim({ parts }: TracedWeight, mode?: ActivationMode): void {
+    for (const part of parts) this.#multiplied.set(keyOf(part), mode);
+  }
+
+  /** Whether looking rows up in a kernel's layout saves holding the table a second time, or spelling it out. */
+  suitsLookup({ parts }: TracedWeight): boolean {
+    const [part] = parts;
+    return parts.length === 1 && (this.#multiplied.has(keyOf(part)) || this.#packedAs(part) !== undefined);
+  }
+
+  /** A tied table is the head's own prepared weight. */
+  prepareLookup(weight: TracedWeight): Linear {
+    return this.prepare(weight, this.#multiplied.get(keyOf(weight.parts[0])));
+  }
+
+  prepare({ parts }: TracedWeight, mode?: ActivationMode): Linear {
+    return stacked(parts.map((part) => this.#preparePart(part, mode)));
+  }
+
+  #packedAs({ name, transposed }: Part): PackedWeight | undefined {
+    return transposed ? undefined : this.#packed.get(name);
+  }
+
+  #preparePart(part: Part, mode: ActivationMode | undefined): Linear {
+    const packed = this.#packedAs(part);
+    const byMode = this.#prepared.get(keyOf(part)) ?? new Map<string, Linear>();
+    this.#prepared.set(keyOf(part), byMode);
+    const modeKey = packed ? JSON.stringify(mode ?? {}) : "";
+    if (!byMode.has(modeKey)) {
+      byMode.set(modeKey, packed ? preparePacked(packed, mode) : this.#prepareDense(part));
+    }
+    return byMode.get(modeKey) as Linear;
+  }
+
+  #prepareDense({ name, rows, cols, transposed, channels }: Part): Linear {
+    let value = this.constants.read(name);
+    if (channels) value = transpose({ ...value, dims: [rows, channels, cols / channels] }, [0, 2, 1], allocate);
+    return prepareDense(floatsOf(value), rows, cols, transposed);
+  }
+}
+
+function keyOf({ name, transposed, channels }: Part): string {
+  return `${transposed} ${channels} ${name}`;
+}

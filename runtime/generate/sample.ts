@@ -1,0 +1,97 @@
+/** Choosing the next token from its logits. */
+import { SparsecError } from "../errors.js";
+import { neural } from "../kernels/neural.js";
+import { allocate } from "../ops/allocate.js";
+import { unary, withNumber } from "../ops/tensor/compute.js";
+import { reduce } from "../ops/tensor/reduce.js";
+
+export interface SamplingOptions {
+  /** Zero picks the likeliest token. Default: zero, or one when `topK` or `topP` is given. */
+  readonly temperature?: number;
+  /** Samples among this many of the likeliest tokens. Zero means all. */
+  readonly topK?: number;
+  /** Samples among the fewest of those whose probabilities add up to this. */
+  readonly topP?: number;
+  /** The same seed gives the same tokens. Default: a new one each time. */
+  readonly seed?: number;
+}
+
+export function checkOption(name: string, value: number, valid: boolean, expected: string): void {
+  if (!valid) throw new SparsecError("option-invalid", `${name} must be ${expected}, not ${value}.`);
+}
+
+/** Uniform in [0, 1): a counter through the MurmurHash3 finaliser. */
+function uniform(seed: number): () => number {
+  const mix = (value: number): number => {
+    let bits = Math.imul(value ^ (value >>> 16), 0x85ebca6b);
+    bits = Math.imul(bits ^ (bits >>> 13), 0xc2b2ae35);
+    return (bits ^ (bits >>> 16)) >>> 0;
+  };
+  let state = mix(seed ^ mix(seed / 2 ** 32));
+  return () => {
+    state = (state + 0x9e3779b9) | 0;
+    return mix(state) / 2 ** 32;
+  };
+}
+
+function likeliest(logits: Float32Array): number {
+  const position = new Int32Array(1);
+  neural.argmaxRows(logits, position, 1, logits.length);
+  const [best] = position;
+  if (Number.isFinite(logits[best])) return best;
+  throw new SparsecError("logits-invalid", `The model's largest logit is ${logits[best]}.`, "Check its weights.");
+}
+
+/** Likeliest first: enough tokens to hold the `count` likeliest, or `mass` of the weight. Sorting all would be slow. */
+function leaders(weights: Float32Array, count: number, mass: number): number[] {
+  for (let floor = 2 ** -6; ; floor *= 2 ** -4) {
+    const tokens: number[] = [];
+    let total = 0;
+    for (let token = 0; token < weights.length; token++) {
+      if (!(weights[token] > floor)) continue;
+      tokens.push(token);
+      total += weights[token];
+    }
+    const enough = tokens.length >= count || total >= mass || floor < 2 ** -150;
+    if (enough) return tokens.sort((a, b) => weights[b] - weights[a] || a - b).slice(0, count);
+  }
+}
+
+/** The first of `tokens`, or of all, at which the running total of weights passes `mass`. */
+function reach(weights: Float32Array, tokens: readonly number[] | undefined, mass: number): number {
+  let last = 0;
+  for (let index = 0, total = 0; index < (tokens ?? weights).length; index++) {
+    const weight = weights[tokens ? tokens[index] : index];
+    if (weight > 0) last = index;
+    total += weight;
+    if (total > mass) break;
+  }
+  return last;
+}
+
+export function sampler(options: SamplingOptions): (logits: Float32Array) => number {
+  const { topK = 0, topP = 1, seed = Math.floor(Math.random() * 2 ** 32) } = options;
+  const temperature = options.temperature ?? (topK > 0 || topP < 1 ? 1 : 0);
+  checkOption("temperature", temperature, temperature >= 0 && Number.isFinite(temperature), "zero or more");
+  checkOption("topK", topK, Number.isInteger(topK) && topK >= 0, "a whole number, zero or more");
+  checkOption("topP", topP, topP > 0 && topP <= 1, "above 0 and at most 1");
+  checkOption("seed", seed, Number.isSafeInteger(seed), "a whole number");
+  if (temperature === 0) return likeliest;
+  const random = uniform(seed);
+  return (logits) => {
+    const shifted = withNumber(
+      "subtract",
+      { type: "float32", dims: [logits.length], data: logits },
+      logits[likeliest(logits)],
+      allocate,
+    );
+    const exponentials = unary("exp", withNumber("divide", shifted, Math.max(temperature, 1e-30), allocate), allocate);
+    const weights = exponentials.data as Float32Array;
+    const massOf = (tokens: readonly number[]): number => tokens.reduce((sum, token) => sum + weights[token], 0);
+    const whole = Number(reduce("add", exponentials, [0], allocate).data[0]);
+    if (topK === 0 && topP === 1) return reach(weights, undefined, random() * whole);
+    let tokens = topK > 0 ? leaders(weights, topK, Infinity) : leaders(weights, weights.length, topP * whole);
+    if (topP < 1) tokens = tokens.slice(0, reach(weights, tokens, topP * (topK > 0 ? massOf(tokens) : whole)) + 1);
+    return tokens[reach(weights, tokens, random() * massOf(tokens))];
+  };
+}

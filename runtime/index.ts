@@ -1,0 +1,16 @@
+/** The runtime's public API. Nothing here needs Node. */
+export { SparsecError } from "./errors.js";
+export type { StepProfile } from "./execute/step.js";
+export { causalFeeds, type FeedOptions, type InputDescription } from "./generate/feeds.js";
+export { type GenerateOptions, type GeneratingSession, generate, generateFromEncoder } from "./generate/generate.js";
+export type { SamplingOptions } from "./generate/sample.js";
+export type { DataType, Model } from "./onnx/ir.js";
+export {
+  type Feeds,
+  type Fetches,
+  InferenceSession,
+  type RunOptions,
+  type SessionOptions,
+  type ValueMetadata,
+} from "./session.js";
+export { Tensor, type TensorLike } from "./tensor.js";

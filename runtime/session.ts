@@ -1,0 +1,216 @@
+import { SparsecError } from "./errors.js";
+import { exportOutput, importFeed } from "./execute/boundary.js";
+import type { FindEngine } from "./execute/delegation.js";
+import { execute } from "./execute/execute.js";
+import { type LoadedModel, load } from "./execute/load.js";
+import { BufferPool } from "./execute/pool.js";
+import { type Program, schedule } from "./execute/program.js";
+import type { Run, StepProfile } from "./execute/step.js";
+import { lastPosition, logitsName } from "./fuse/last-position.js";
+import { activeBackend } from "./kernels/define.js";
+import type { DataType, Model, ValueInfo } from "./onnx/ir.js";
+import { decodeModel } from "./onnx/read.js";
+import { allocate } from "./ops/allocate.js";
+import type { Tensor, TensorLike } from "./tensor.js";
+
+export interface SessionOptions {
+  /** Zero or absent leaves the kernels' thread count as it is. */
+  readonly intraOpNumThreads?: number;
+  /** False refuses operators that we lack instead of running them in onnxruntime-node. */
+  readonly delegate?: boolean;
+  /** False runs each node as it is written. Constant weights still use their kernels. */
+  readonly fuse?: boolean;
+  /** Returns half-precision outputs unrounded, in a Float32Array. Outputs of undeclared type always are. */
+  readonly widenHalves?: boolean;
+  /** ONNX Runtime's other options are accepted and have no effect. */
+  readonly [ignored: string]: unknown;
+}
+
+export interface RunOptions {
+  /** Computes `logits` for the last position only, as [batch, 1, vocabulary]. */
+  readonly lastPositionOnly?: boolean;
+  readonly [ignored: string]: unknown;
+}
+
+export type Feeds = Readonly<Record<string, TensorLike>>;
+
+/** Output names. In an object, a tensor given for a name is filled with the result. */
+export type Fetches = readonly string[] | Readonly<Record<string, TensorLike | null>>;
+
+export interface ValueMetadata {
+  readonly name: string;
+  readonly isTensor: true;
+  /** Absent when the model does not declare it. */
+  readonly type?: DataType;
+  /** A string names a symbolic size. */
+  readonly shape: readonly (number | string)[];
+}
+
+/** What differs between Node and a browser. */
+export interface Host {
+  readModel(location: string): Model | Promise<Model>;
+  readonly findEngine?: FindEngine;
+}
+
+export async function fetchModel(url: string): Promise<Model> {
+  const unreachable = (reason: string): SparsecError =>
+    new SparsecError("model-unreachable", `The model at ${url} could not be fetched: ${reason}.`);
+  const response = await fetch(url).catch((error: Error) => Promise.reject(unreachable(error.message)));
+  if (!response.ok) throw unreachable(`HTTP ${response.status}`);
+  return decodeModel(new Uint8Array(await response.arrayBuffer()));
+}
+
+let host: Host = { readModel: fetchModel };
+
+export function useHost(next: Host): void {
+  host = next;
+}
+
+function metadataOf({ name, type, dims }: ValueInfo): ValueMetadata {
+  return { name, isTensor: true, type, shape: dims?.map((size) => size ?? "") ?? [] };
+}
+
+function bytesOf(source: unknown, offset?: number, length?: number): Uint8Array {
+  if (ArrayBuffer.isView(source)) return new Uint8Array(source.buffer, source.byteOffset, source.byteLength);
+  if (/ArrayBuffer]$/.test(String(source))) return new Uint8Array(source as ArrayBuffer, offset, length);
+  throw new SparsecError("model-invalid", "A session is created from a path or from a model's bytes.");
+}
+
+function fill(name: string, target: TensorLike, result: Tensor): Tensor {
+  if (target.type !== result.type || target.dims.join() !== result.dims.join()) {
+    const message = `The output "${name}" is ${result.type} [${result.dims.join(", ")}], unlike the tensor given for it.`;
+    throw new SparsecError("fetch-invalid", message);
+  }
+  (target.data as Float32Array).set(result.data as Float32Array);
+  return target as Tensor;
+}
+
+/** A loaded model, with ONNX Runtime's JavaScript API. */
+export class InferenceSession {
+  readonly inputNames: readonly string[];
+  readonly outputNames: readonly string[];
+  readonly inputMetadata: readonly ValueMetadata[];
+  readonly outputMetadata: readonly ValueMetadata[];
+  #state:
+    | { readonly model: LoadedModel; readonly pool: BufferPool; readonly programs: Map<string, Program> }
+    | undefined;
+  readonly #running = new Set<Promise<unknown>>();
+
+  private constructor(
+    model: LoadedModel,
+    private readonly options: SessionOptions,
+  ) {
+    this.inputMetadata = model.inputs.map(metadataOf);
+    this.outputMetadata = model.outputs.map(metadataOf);
+    this.inputNames = model.inputs.map(({ name }) => name);
+    this.outputNames = model.outputs.map(({ name }) => name);
+    const program = schedule(model.routine, this.inputNames, this.outputNames);
+    this.#state = { model, pool: new BufferPool(), programs: new Map([["", program]]) };
+  }
+
+  static create(
+    source: string | URL | Uint8Array | ArrayBufferLike,
+    options?: SessionOptions,
+  ): Promise<InferenceSession>;
+  static create(
+    buffer: ArrayBufferLike,
+    offset: number,
+    length?: number,
+    options?: SessionOptions,
+  ): Promise<InferenceSession>;
+  static async create(source: unknown, ...rest: unknown[]): Promise<InferenceSession> {
+    const [offset, length] = rest.filter((argument) => typeof argument === "number");
+    const options = rest.find((argument) => typeof argument === "object") as SessionOptions | null | undefined;
+    const located = typeof source === "string" || source instanceof URL;
+    const model = located ? await host.readModel(String(source)) : decodeModel(bytesOf(source, offset, length));
+    return InferenceSession.fromModel(model, options ?? {});
+  }
+
+  static async fromModel(model: Model, options: SessionOptions = {}): Promise<InferenceSession> {
+    const threads = options.intraOpNumThreads ?? 0;
+    if (!Number.isInteger(threads) || threads < 0) {
+      throw new SparsecError(
+        "option-invalid",
+        `intraOpNumThreads must be a whole number, zero or more, not ${threads}.`,
+      );
+    }
+    if (threads > 0 && activeBackend().threads() !== threads) activeBackend().setThreads(threads);
+    const settings = { fuse: options.fuse ?? true, delegate: options.delegate ?? true, findEngine: host.findEngine };
+    return new InferenceSession(await load(model, settings), options);
+  }
+
+  run(feeds: Feeds, options?: RunOptions): Promise<Record<string, Tensor>>;
+  run(feeds: Feeds, fetches: Fetches | undefined, options?: RunOptions): Promise<Record<string, Tensor>>;
+  async run(feeds: Feeds, second?: Fetches | RunOptions, third?: RunOptions): Promise<Record<string, Tensor>> {
+    if (Array.isArray(second)) return this.#track(this.#run(feeds, second, third));
+    const keys = Object.keys(second ?? {});
+    if (!keys.some((key) => this.outputNames.includes(key))) {
+      return this.#track(this.#run(feeds, undefined, third ?? (second as RunOptions | undefined)));
+    }
+    const results = await this.#track(this.#run(feeds, keys, third));
+    for (const [name, target] of Object.entries(second as Record<string, TensorLike | null>)) {
+      if (target) results[name] = fill(name, target, results[name]);
+    }
+    return results;
+  }
+
+  /** Runs once and reports each step that did work, in order. Shape arithmetic that is remembered does none. */
+  async profile(feeds: Feeds, options?: RunOptions): Promise<StepProfile[]> {
+    const profile: StepProfile[] = [];
+    await this.#track(this.#run(feeds, undefined, options, profile));
+    return profile;
+  }
+
+  /** Lets the runs that have started finish, then drops the weights and buffers. */
+  async release(): Promise<void> {
+    const delegation = this.#state?.model.delegation;
+    this.#state = undefined;
+    await Promise.allSettled(this.#running);
+    await delegation?.release();
+  }
+
+  #track<Result>(running: Promise<Result>): Promise<Result> {
+    this.#running.add(running);
+    return running.finally(() => this.#running.delete(running));
+  }
+
+  #checkFetches(fetches: readonly string[]): void {
+    const unknown = fetches.find((name) => !this.outputNames.includes(name));
+    if (fetches.length > 0 && unknown === undefined) return;
+    const problem = fetches.length === 0 ? "No output was asked for." : `The model has no output "${unknown}".`;
+    throw new SparsecError("fetch-invalid", problem, `Its outputs are ${this.outputNames.join(", ")}.`);
+  }
+
+  async #run(
+    feeds: Feeds,
+    fetches: readonly string[] | undefined,
+    options?: RunOptions,
+    profile?: StepProfile[],
+  ): Promise<Record<string, Tensor>> {
+    if (this.#state === undefined) throw new SparsecError("session-released", "The session has been released.");
+    const { model, pool, programs } = this.#state;
+    const missing = this.inputNames.filter((name) => feeds?.[name] === undefined);
+    if (missing.length > 0) {
+      const message = `The feeds lack ${missing.map((name) => `"${name}"`).join(", ")}.`;
+      throw new SparsecError("feed-missing", message, "Pass an object with a tensor for each of session.inputNames.");
+    }
+    const key = fetches === undefined ? "" : JSON.stringify(fetches);
+    const names = fetches ?? this.outputNames;
+    if (!programs.has(key)) {
+      this.#checkFetches(names);
+      programs.set(key, schedule(model.routine, this.inputNames, names));
+    }
+    const inputs = model.inputs.map((input) => importFeed(input, feeds[input.name]));
+    const lastPositionOnly = options?.lastPositionOnly === true;
+    const threads = this.options.intraOpNumThreads || undefined;
+    const run: Run = { pool, threads, lastPositionOnly, owned: new Set(), profile };
+    const values = await execute(programs.get(key) as Program, inputs, run).finally(() => pool.endRun());
+    const results = values.map((value, index) => {
+      const name = names[index];
+      const declared = model.outputs[fetches === undefined ? index : this.outputNames.indexOf(name)].type;
+      const wanted = lastPositionOnly && name === logitsName ? lastPosition(value, allocate) : value;
+      return [name, exportOutput(wanted, declared !== undefined && !this.options.widenHalves, run.owned)];
+    });
+    return Object.fromEntries(results);
+  }
+}
