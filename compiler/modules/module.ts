@@ -1,4 +1,5 @@
 import type { ActivationMode, PackedWeight } from "../../runtime/formats/weight.js";
+import type { StoredTensor } from "../../runtime/onnx/ir.js";
 
 export type Role = "q" | "k" | "v" | "o" | "up" | "gate" | "down" | "embedding" | "head";
 
@@ -19,6 +20,14 @@ export interface ModuleInput {
   readonly value: string;
   /** The input axis is the last but one, as in a Gemm with transA or a product with the weight on the left. */
   readonly transposed?: boolean;
+}
+
+/** Where a module sits in the graph, for the rewriter. */
+export interface Placement {
+  /** One for each node that applies it: the product's name, the branches around it, and the tensor it read. */
+  readonly sites: readonly { readonly key: string; readonly path: string; readonly tensor?: StoredTensor }[];
+  /** Its rows within a fused weight. Absent when it is the whole weight. */
+  readonly rows?: readonly number[];
 }
 
 /**
@@ -47,6 +56,7 @@ export interface Module {
   readonly inputs: readonly ModuleInput[];
   /** The outputs of those nodes. */
   readonly outputs: readonly string[];
+  readonly placement?: Placement;
   /** Modules with equal keys hold the same matrix, whether the file stores it once or twice. */
   readonly tie: string;
   /** How the file stores it, such as `dense f32` or `bitmask int8`, and the bytes that takes. */

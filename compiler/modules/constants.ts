@@ -1,0 +1,97 @@
+/** Sees through the operators that stand between a stored matrix and the node that uses it. */
+import { DOMAIN, readPacked } from "../../runtime/formats/operators.js";
+import type { PackedWeight } from "../../runtime/formats/weight.js";
+import { readInt, readInts } from "../../runtime/onnx/attributes.js";
+import { dataTypeOf } from "../../runtime/onnx/data-types.js";
+import type { DataType, Node, StoredTensor } from "../../runtime/onnx/ir.js";
+import type { Step, Value } from "./dataflow.js";
+import { integers } from "./integers.js";
+
+/** Starts the name of every value that sparsec adds, which is how a compiled model is read back. */
+export const addedPrefix = "sparsec:";
+
+/** Joining an encoder to a decoder puts a further prefix in front. */
+export const isAdded = (name: string): boolean => name.includes(addedPrefix);
+
+export const isFloat = (type: DataType): boolean => type === "float32" || type === "float16" || type === "bfloat16";
+
+/** A stored or packed matrix. `swapped` says that its last two axes have changed places since. */
+export type Leaf = { readonly name: string; readonly swapped: boolean } & (
+  | { readonly tensor: StoredTensor; readonly packed?: undefined }
+  | { readonly packed: PackedWeight; readonly tensor?: undefined }
+);
+
+export interface Constant {
+  readonly type: DataType;
+  readonly dims: readonly number[];
+  /** Several when matrices were concatenated, along `axis`. */
+  readonly leaves: readonly Leaf[];
+  readonly axis?: number;
+}
+
+export function swapLastTwo<Item>(items: readonly Item[]): Item[] {
+  return [...items.slice(0, -2), ...items.slice(-2).reverse()];
+}
+
+const packedWeights = new WeakMap<Node, { tensors: unknown[]; packed?: PackedWeight }>();
+
+/** Checking a packed weight counts its mask, so the result is kept for as long as the node and its tensors are. */
+function packedOf({ node, inputs }: Step): PackedWeight | undefined {
+  const tensors = inputs.map((input) => input?.tensor);
+  const known = packedWeights.get(node);
+  if (known?.tensors.every((tensor, index) => tensor === tensors[index])) return known.packed;
+  const packed = readPacked(node, (name) => tensors[node.inputs.indexOf(name)]);
+  packedWeights.set(node, { tensors, packed });
+  return packed;
+}
+
+function concatenated(step: Step): Constant | undefined {
+  const parts = step.inputs.flatMap((input) => floatConstant(input, false) ?? []);
+  if (parts.length === 0 || parts.length < step.inputs.length) return undefined;
+  const axis = readInt(step.node, "axis", 0) & 1;
+  const width = parts[0].dims[1 - axis];
+  if (parts.some(({ dims }) => dims.length !== 2 || dims[1 - axis] !== width)) return undefined;
+  const length = parts.reduce((sum, part) => sum + part.dims[axis], 0);
+  const leaves = parts.flatMap((part) => part.leaves);
+  return { type: parts[0].type, dims: axis === 0 ? [length, width] : [width, length], leaves, axis };
+}
+
+function base({ name, tensor, producer }: Value, joined: boolean): Constant | undefined {
+  if (tensor) return { type: tensor.type, dims: tensor.dims, leaves: [{ name, tensor, swapped: false }] };
+  if (producer?.op === "Concat" && joined) return concatenated(producer);
+  const packed = producer?.node.domain === DOMAIN ? packedOf(producer) : undefined;
+  return packed && { type: "float32", dims: [packed.rows, packed.cols], leaves: [{ name, packed, swapped: false }] };
+}
+
+function apply(constant: Constant, { op, node, inputs }: Step): Constant | undefined {
+  if (op === "Identity") return constant;
+  if (op === "Cast") return { ...constant, type: dataTypeOf(readInt(node, "to")) };
+  if (op === "Reshape") return { ...constant, dims: integers(inputs[1]) };
+  const axes = constant.dims.map((_, axis) => axis);
+  const permutation = `${readInts(node, "perm", axes.toReversed())}`;
+  if (permutation === `${axes}`) return constant;
+  if (permutation !== `${swapLastTwo(axes)}`) return undefined;
+  return {
+    type: constant.type,
+    dims: swapLastTwo(constant.dims),
+    leaves: constant.leaves.map((leaf) => ({ ...leaf, swapped: !leaf.swapped })),
+    axis: constant.axis === undefined ? undefined : 1 - constant.axis,
+  };
+}
+
+const transparent = new Set(["Identity", "Cast", "Transpose"]);
+
+/** Undefined unless the value is a float constant all the way back. */
+export function floatConstant(value: Value | undefined, joined = true): Constant | undefined {
+  if (!value || value.live) return undefined;
+  const steps: Step[] = [];
+  let source = value;
+  for (let step = source.producer; step?.inputs[0]; step = source.producer) {
+    if (!transparent.has(step.op) && !(step.op === "Reshape" && isAdded(source.name))) break;
+    steps.push(step);
+    source = step.inputs[0];
+  }
+  let constant = base(source, joined);
+  for (const step of steps.reverse()) constant = constant && isFloat(constant.type) ? apply(constant, step) : undefined;
+  return constant && isFloat(constant.type) && constant.dims.every((size) => size > 0) ? constant : undefined;
+}

@@ -1,0 +1,81 @@
+import type { ActivationMode } from "../../runtime/formats/weight.js";
+import type { DataType, StoredTensor } from "../../runtime/onnx/ir.js";
+import { addedPrefix } from "./constants.js";
+import type { Step, Value } from "./dataflow.js";
+import type { Convolution, Factor, Module } from "./module.js";
+
+/** An uncompressed matrix of `rows` by `cols`. */
+export interface Dense {
+  readonly name: string;
+  readonly tensor: StoredTensor;
+  /** The tensor is [in, out]. */
+  readonly transposed: boolean;
+  readonly rows: number;
+  readonly cols: number;
+  /** The rows that are meant, when not all are. */
+  readonly select?: readonly number[];
+}
+
+/** Some rows of a site's weight: a dense matrix, or else a product of packed factors. */
+export interface Part {
+  readonly rows: readonly number[];
+  readonly dense?: Dense;
+  readonly factors: readonly Factor[];
+  readonly activations?: ActivationMode;
+}
+
+/** One place where the graph applies a constant matrix. A fused projection is one site that holds several modules. */
+export interface Site {
+  /** The node that applies it, or the last of several that sparsec wrote. */
+  readonly step: Step;
+  /** Which of the node's inputs the weight is. */
+  readonly operand: number;
+  /** Its `productName`, which lasts through rewrites. */
+  readonly key: string;
+  readonly kind: Module["kind"];
+  /** Absent for a position table that a fused operator counts through by itself. */
+  readonly input?: Value;
+  /** The input axis is the last but one. */
+  readonly transposedInput: boolean;
+  readonly output: Value;
+  readonly type: DataType;
+  /** The weight's shape with its input axes last. */
+  readonly dims: readonly number[];
+  /** The node takes the weight with its last two axes the other way round. */
+  readonly transposed: boolean;
+  readonly rows: number;
+  readonly cols: number;
+  readonly parts: readonly Part[];
+  readonly convolution?: Convolution;
+  /** The node's own bias. */
+  readonly bias?: Value;
+  /** sparsec wrote it as several nodes. */
+  readonly expanded: boolean;
+}
+
+/** Operators whose output is the product itself. Any other is taken apart before its product is expanded. */
+export function isPlain({ op }: Step, operand: number): boolean {
+  return op === "Conv" || op === "Gather" || (op === "MatMul" && operand === 1);
+}
+
+/** The name that the product alone has, or will have once the node is taken apart. */
+export function productName(step: Step, operand: number): string {
+  const { name } = step.outputs[0];
+  return isPlain(step, operand) ? name : `${name}/product_${operand}`;
+}
+
+/** Added values are named after the site's product, without the marks that it may carry already. */
+export const addedName = (name: string): string => addedPrefix + name.replaceAll(addedPrefix, "");
+
+export function range(length: number, start = 0): number[] {
+  return Array.from({ length }, (_, index) => start + index);
+}
+
+export function sameRows(first: readonly number[], second: readonly number[]): boolean {
+  return first.length === second.length && first.every((row, index) => row === second[index]);
+}
+
+/** The branches that lead to a site, in a form that lasts through rewrites. */
+export function branchPath({ step }: Site): string {
+  return step.path.map(({ owner, attribute }) => `${owner.outputs[0]}:${attribute}/`).join("");
+}

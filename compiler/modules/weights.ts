@@ -1,0 +1,74 @@
+/** Reads a site's weight as float32 [out, in]. */
+import { unpack } from "../../runtime/formats/pack.js";
+import { toValue } from "../../runtime/onnx/constants.js";
+import type { StoredTensor } from "../../runtime/onnx/ir.js";
+import { type Matrix, matrixOf, view, zeros } from "../linalg/matrix.js";
+import { multiply, transposed } from "../linalg/product.js";
+import type { Factor } from "./module.js";
+import { type Dense, type Part, type Site, sameRows } from "./site.js";
+
+/** May share the tensor's memory. */
+export const storedFloats = (tensor: StoredTensor): Float32Array => toValue(tensor).data as Float32Array;
+
+/** All of the tensor's rows. May share its memory. */
+export function denseMatrix({ tensor, transposed: flipped, rows, cols }: Dense): Matrix {
+  const values = storedFloats(tensor);
+  if (!flipped) return matrixOf(rows, cols, values);
+  if (tensor.dims.length === 2) return transposed(matrixOf(cols, rows, values));
+  // A batch of matrices: each is turned by itself.
+  const height = tensor.dims[tensor.dims.length - 1];
+  const whole = zeros(rows, cols);
+  for (let start = 0; start < values.length; start += height * cols) {
+    whole.data.set(transposed(matrixOf(cols, height, values.subarray(start, start + height * cols))).data, start);
+  }
+  return whole;
+}
+
+function factorProduct(factors: readonly Factor[]): Matrix {
+  let product: Matrix | undefined;
+  for (const { weight, repeat = 1 } of factors) {
+    const { rows, cols } = weight;
+    const factor = matrixOf(rows, cols, unpack(weight).values);
+    const next = zeros(rows * repeat, product?.cols ?? cols * repeat);
+    for (let slice = 0; slice < repeat; slice++) {
+      if (product) {
+        multiply(factor, view(product, slice * cols, 0, cols, product.cols), {
+          into: view(next, slice * rows, 0, rows, product.cols),
+        });
+        continue;
+      }
+      for (let row = 0; row < rows; row++) {
+        next.data.set(
+          factor.data.subarray(row * cols, (row + 1) * cols),
+          (slice * rows + row) * next.cols + slice * cols,
+        );
+      }
+    }
+    product = next;
+  }
+  return product ?? zeros(0, 0);
+}
+
+/** The parts that hold any of these rows of the site. */
+export function partsWith({ parts }: Site, rows: readonly number[]): readonly Part[] {
+  if (parts.length === 1) return parts;
+  const wanted = new Set(rows);
+  return parts.filter((part) => part.rows.some((row) => wanted.has(row)));
+}
+
+/** A fresh copy of these rows. */
+export function readRows(site: Site, rows: readonly number[]): Float32Array {
+  const { cols } = site;
+  const positions = new Map(rows.map((row, position) => [row, position]));
+  let result: Float32Array | undefined;
+  for (const part of partsWith(site, rows)) {
+    const { data } = part.dense ? denseMatrix(part.dense) : factorProduct(part.factors);
+    if (sameRows(part.rows, rows)) return part.dense && !part.dense.transposed ? data.slice() : data;
+    result ??= new Float32Array(rows.length * cols);
+    for (const [index, row] of part.rows.entries()) {
+      const position = positions.get(row);
+      if (position !== undefined) result.set(data.subarray(index * cols, (index + 1) * cols), position * cols);
+    }
+  }
+  return result ?? new Float32Array();
+}
