@@ -1,7 +1,42 @@
 import type { Node } from "../onnx/ir.js";
+import { activationOperators } from "./activations.js";
+import { arithmeticOperators } from "./arithmetic.js";
+import { attentionOperators } from "./attention.js";
+import { einsumOperators } from "./einsum.js";
+import { fusedAttentionOperators } from "./fused/attention.js";
+import { decoderOperators } from "./fused/decoder.js";
+import { fusedNormalizationOperators } from "./fused/normalization.js";
+import { generationOperators } from "./generation.js";
+import { indexingOperators } from "./indexing.js";
+import { movementOperators } from "./movement.js";
+import { normalizationOperators } from "./normalization.js";
 import type { Operator, OperatorFamily } from "./operator.js";
+import { poolingOperators } from "./pooling.js";
+import { productOperators } from "./products.js";
+import { quantizationOperators } from "./quantization.js";
+import { reductionOperators } from "./reduction.js";
+import { resizeOperators } from "./resize.js";
+import { shapeOperators } from "./shape.js";
 
-const families: readonly OperatorFamily[] = [];
+const families: readonly OperatorFamily[] = [
+  activationOperators,
+  arithmeticOperators,
+  attentionOperators,
+  einsumOperators,
+  fusedAttentionOperators,
+  decoderOperators,
+  fusedNormalizationOperators,
+  generationOperators,
+  indexingOperators,
+  movementOperators,
+  normalizationOperators,
+  poolingOperators,
+  productOperators,
+  quantizationOperators,
+  reductionOperators,
+  resizeOperators,
+  shapeOperators,
+];
 
 const operators = new Map(families.flatMap((family) => Object.entries(family)));
 

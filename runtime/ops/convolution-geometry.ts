@@ -1,0 +1,144 @@
+/** A convolution as one linear layer for each group, applied to the unfolded patches of its input. */
+import { activationCodes } from "../kernels/activation.js";
+import { conv } from "../kernels/conv.js";
+import type { Epilogue, Linear } from "../linear/linear.js";
+import { readInt, readInts } from "../onnx/attributes.js";
+import type { Node } from "../onnx/ir.js";
+import type { Value } from "../value.js";
+import { checkedCount } from "./allocate.js";
+import { badShape, sameDims, showDims } from "./define.js";
+import { floatsOf } from "./limits.js";
+import type { Allocate } from "./operator.js";
+import { span } from "./tensor/axes.js";
+import { copyView } from "./tensor/move.js";
+import { geometryOf, readWindowAttributes, type WindowAttributes, windowAxes } from "./window.js";
+
+export interface ConvolutionAttributes extends WindowAttributes {
+  readonly groups: number;
+  /** Empty when it is left to the weight's shape. */
+  readonly kernel: readonly number[];
+}
+
+export interface Convolution {
+  readonly groups: number;
+  /** One group's weight is [rows, cols]: output channels, by input channels times taps. */
+  readonly rows: number;
+  readonly cols: number;
+  /** Patches in one image. */
+  readonly positions: number;
+  readonly outputDims: readonly number[];
+  readonly geometry: Int32Array;
+}
+
+export interface PatchBlock {
+  readonly image: number;
+  readonly group: number;
+  /** The output position of the first patch. */
+  readonly first: number;
+  readonly count: number;
+}
+
+/** `bias` has an entry for every output channel of every group. */
+export type ConvolutionEpilogue = Pick<Epilogue, "bias" | "activation">;
+
+/** Floats of patches that are unfolded at once: few enough to stay in the last-level cache. */
+const blockElements = 1 << 20;
+
+export function readConvolutionAttributes(node: Node): ConvolutionAttributes {
+  return {
+    ...readWindowAttributes(node),
+    groups: readInt(node, "group", 1),
+    kernel: readInts(node, "kernel_shape", []),
+  };
+}
+
+export function convolutionOf(
+  attributes: ConvolutionAttributes,
+  inputDims: readonly number[],
+  weightDims: readonly number[],
+): Convolution {
+  const { groups, kernel } = attributes;
+  const taps = weightDims.slice(2);
+  const fits =
+    weightDims.length > 2 && inputDims.length === weightDims.length && inputDims[1] === weightDims[1] * groups;
+  if (!fits || inputDims[1] < 1 || weightDims[0] % groups !== 0 || (kernel.length > 0 && !sameDims(kernel, taps))) {
+    throw badShape(
+      `A weight of shape ${showDims(weightDims)} in ${groups} groups cannot convolve ${showDims(inputDims)}.`,
+    );
+  }
+  const axes = windowAxes(attributes, inputDims.slice(2), taps);
+  const outputDims = [inputDims[0], weightDims[0], ...axes.map(({ output }) => output)];
+  const positions = checkedCount(outputDims.slice(2));
+  return {
+    groups,
+    rows: weightDims[0] / groups,
+    cols: span(weightDims, 1),
+    positions,
+    outputDims,
+    geometry: geometryOf(axes),
+  };
+}
+
+function patchesAtOnce({ cols, positions }: Convolution): number {
+  return Math.ceil(positions / Math.ceil(positions / Math.max(64, Math.floor(blockElements / cols))));
+}
+
+/** Visits all patches in blocks of [count, cols]. The array is reused from one block to the next. */
+export function forEachPatchBlock(
+  input: Value,
+  convolution: Convolution,
+  allocate: Allocate,
+  visit: (patches: Float32Array, block: PatchBlock) => void,
+): void {
+  const { groups, cols, positions, geometry } = convolution;
+  const step = patchesAtOnce(convolution);
+  const buffer = floatsOf(allocate("float32", [step, cols]));
+  const channels = input.dims[1] / groups;
+  for (let image = 0; image < input.dims[0]; image++) {
+    for (let group = 0; group < groups; group++) {
+      const planes = floatsOf(input).subarray((image * groups + group) * channels * span(input.dims, 2));
+      for (let first = 0; first < positions; first += step) {
+        const count = Math.min(step, positions - first);
+        conv.unfold(planes, buffer, geometry, channels, first, count);
+        visit(buffer.subarray(0, count * cols), { image, group, first, count });
+      }
+    }
+  }
+}
+
+/** `linears` has one [rows, cols] layer for each group. */
+export function convolve(
+  input: Value,
+  convolution: Convolution,
+  linears: readonly Linear[],
+  allocate: Allocate,
+  { bias, activation }: ConvolutionEpilogue = {},
+): Value {
+  const { groups, rows, positions, outputDims } = convolution;
+  const output = allocate(input.type, outputDims);
+  const results = floatsOf(allocate("float32", [patchesAtOnce(convolution), rows]));
+  forEachPatchBlock(input, convolution, allocate, (patches, { image, group, first, count }) => {
+    const epilogue = { bias: bias?.subarray(group * rows, (group + 1) * rows), activation };
+    linears[group].apply(patches, count, results.subarray(0, count * rows), epilogue);
+    const offset = (image * groups + group) * rows * positions + first;
+    copyView({ data: results, offset: 0, strides: [1, rows] }, { data: output.data, offset, strides: [positions, 1] }, [
+      rows,
+      count,
+    ]);
+  });
+  return output;
+}
+
+/** For groups of one input channel each, where unfolding would cost more than the products. */
+export function convolveDepthwise(
+  input: Value,
+  { groups, rows, outputDims, geometry }: Convolution,
+  weights: Float32Array,
+  allocate: Allocate,
+  { bias, activation = "none" }: ConvolutionEpilogue = {},
+): Value {
+  const output = allocate(input.type, outputDims);
+  const code = activationCodes[activation];
+  conv.depthwiseConv(floatsOf(input), weights, bias, floatsOf(output), geometry, input.dims[0], groups, rows, code);
+  return output;
+}
