@@ -2,6 +2,7 @@ import { Tokenizer as Pipeline } from "@huggingface/tokenizers";
 import { SparsecError } from "../../runtime/errors.js";
 import type { ImportedModel } from "./imported.js";
 import { jsonFile } from "./json.js";
+import { correctNormalizer, correctPreTokenizer } from "./tokenizer-corrections.js";
 import { tokenText } from "./vocabulary.js";
 
 export interface EncodeOptions {
@@ -48,7 +49,10 @@ function createPipeline(imported: Source): Pipeline {
   const definition = jsonFile(imported.companions, "tokenizer.json");
   try {
     // The library's second argument switches on text changes that `transformers` leaves to tokenizer.json.
-    return new Pipeline({ added_tokens: [], ...definition }, {});
+    const pipeline = new Pipeline({ added_tokens: [], ...definition }, {});
+    correctNormalizer(pipeline.normalizer);
+    correctPreTokenizer(pipeline.pre_tokenizer, definition.pre_tokenizer);
+    return pipeline;
   } catch (error) {
     const message = `tokenizer.json of ${imported.reference} cannot be used: ${(error as Error).message}`;
     throw new SparsecError("tokenizer-invalid", message, "Save the tokenizer again with `transformers`.");

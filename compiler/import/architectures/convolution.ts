@@ -1,6 +1,5 @@
-import { toValue } from "../../../runtime/onnx/constants.js";
+import { toFloat32 } from "../../../runtime/onnx/constants.js";
 import type { StoredTensor } from "../../../runtime/onnx/ir.js";
-import { floatsOf } from "../../../runtime/ops/limits.js";
 import { elementCount } from "../../../runtime/value.js";
 import type { Network } from "./network.js";
 
@@ -13,8 +12,6 @@ export interface ConvolutionShape {
   readonly kernel: number;
   readonly stride: number;
 }
-
-const floats = (tensor: StoredTensor): Float32Array => floatsOf(toValue(tensor));
 
 function computedTensor(dims: readonly number[], compute: () => Float32Array): StoredTensor {
   return { type: "float32", dims, byteLength: 4 * elementCount(dims), bytes: () => new Uint8Array(compute().buffer) };
@@ -29,12 +26,12 @@ export function convolution(network: Network, name: string, input: string, shape
   );
 
   function scales(): Float32Array {
-    const variances = floats(variance);
-    return floats(gain).map((value, channel) => value / Math.sqrt(variances[channel] + BATCH_NORM_EPSILON));
+    const variances = toFloat32(variance);
+    return toFloat32(gain).map((value, channel) => value / Math.sqrt(variances[channel] + BATCH_NORM_EPSILON));
   }
 
   const folded = computedTensor(weight.dims, () => {
-    const values = floats(weight).slice();
+    const values = toFloat32(weight).slice();
     const size = values.length / outputs;
     scales().forEach((scale, channel) => {
       for (let index = channel * size; index < (channel + 1) * size; index++) values[index] *= scale;
@@ -42,7 +39,7 @@ export function convolution(network: Network, name: string, input: string, shape
     return values;
   });
   const bias = computedTensor([outputs], () => {
-    const [shifts, means] = [floats(shift), floats(mean)];
+    const [shifts, means] = [toFloat32(shift), toFloat32(mean)];
     return scales().map((scale, channel) => shifts[channel] - means[channel] * scale);
   });
 

@@ -8,6 +8,7 @@ import { gpt2 } from "./gpt2.js";
 import { llama, mistral, qwen2, qwen3, smollm3 } from "./llama.js";
 import { Network } from "./network.js";
 import { opt } from "./opt.js";
+import { resnet } from "./resnet.js";
 import { Settings, UnsupportedModel } from "./settings.js";
 import { vit } from "./vit.js";
 
@@ -25,6 +26,7 @@ const ARCHITECTURES = new Map<string, Architecture>([
   ["roberta", roberta],
   ["xlm-roberta", roberta],
   ["vit", vit],
+  ["resnet", resnet],
 ]);
 
 /** Throws `UnsupportedModel` for what the config alone rules out, so that no weights are downloaded in vain. */

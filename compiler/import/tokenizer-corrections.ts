@@ -1,0 +1,83 @@
+/** Corrects the places where `@huggingface/tokenizers` treats text differently from `transformers`. */
+
+interface Normalizer {
+  readonly config: Readonly<Record<string, unknown>>;
+  /** The steps of a sequence. */
+  readonly normalizers?: readonly (Normalizer | null)[];
+  normalize(text: string): string;
+}
+
+interface PreTokenizer {
+  /** The steps of a sequence. */
+  readonly tokenizers?: readonly (PreTokenizer | null)[];
+  pattern?: RegExp;
+  pre_tokenize_text(text: string): string[];
+}
+
+const RARE_IDEOGRAPHS = /[\u{20000}-\u{2a6df}\u{2a700}-\u{2b81f}\u{2b920}-\u{2ceaf}\u{2f800}-\u{2fa1f}]/gu;
+const CLUSTERS = /\r\n|\p{Cc}|.[\p{Grapheme_Extend}\p{Mc}\u200d]*/gsu;
+
+/** SentencePiece's replacement rules: a double-array trie over UTF-8 whose leaves point at zero-ended strings. */
+function characterMap(encoded: string): (text: string) => string {
+  const bytes = Buffer.from(encoded, "base64");
+  const stringsStart = 4 + bytes.readUInt32LE(0);
+  const units = new Uint32Array(new Uint8Array(bytes.subarray(4, stringsStart)).buffer);
+  const offset = (unit: number) => (unit >>> 10) << ((unit & 0x200) >>> 6);
+
+  /** The replacement for the shortest prefix that has one. */
+  function lookUp(text: string): string | undefined {
+    let position = offset(units[0]);
+    for (const byte of Buffer.from(text)) {
+      const unit = units[position ^ byte];
+      if (byte === 0 || (unit & 0x800000ff) !== byte) return undefined;
+      position ^= byte ^ offset(unit);
+      if (unit & 0x100) {
+        const start = stringsStart + (units[position] & 0x7fffffff);
+        return bytes.toString("utf8", start, bytes.indexOf(0, start));
+      }
+    }
+    return undefined;
+  }
+
+  const seen = new Map<string, string>();
+  function replace(cluster: string): string {
+    let result = seen.get(cluster);
+    if (result === undefined) {
+      const whole = Buffer.byteLength(cluster) < 6 ? lookUp(cluster) : undefined;
+      result = whole ?? Array.from(cluster, (character) => lookUp(character) ?? character).join("");
+      seen.set(cluster, result);
+    }
+    return result;
+  }
+  return (text) => text.replace(CLUSTERS, replace);
+}
+
+export function correctNormalizer(normalizer: Normalizer | null): void {
+  if (!normalizer) return;
+  const { type, lowercase, handle_chinese_chars: ideographs, precompiled_charsmap: rules } = normalizer.config;
+  for (const step of normalizer.normalizers ?? []) correctNormalizer(step);
+  if (type === "Precompiled" && rules) {
+    // The library ignores the model's rules and applies NFKC.
+    normalizer.normalize = characterMap(String(rules));
+  } else if (type === "BertNormalizer" || type === "Lowercase") {
+    const original = normalizer.normalize.bind(normalizer);
+    normalizer.normalize = (text) => {
+      // JavaScript lowers a word's last sigma to ς, and the library sees no character past U+FFFF.
+      const lowered = lowercase || type === "Lowercase" ? text.replaceAll("Σ", "σ") : text;
+      return original(ideographs ? lowered.replace(RARE_IDEOGRAPHS, " $& ") : lowered);
+    };
+  }
+}
+
+/** JavaScript's `\s` has U+FEFF and lacks U+0085, unlike Unicode's white space. */
+export function correctPreTokenizer(step: PreTokenizer | null, definition: unknown): void {
+  if (!step) return;
+  const { type, pretokenizers } = definition as { type: string; pretokenizers?: unknown[] };
+  for (const [index, inner] of (step.tokenizers ?? []).entries()) correctPreTokenizer(inner, pretokenizers?.[index]);
+  if (type === "WhitespaceSplit") step.pre_tokenize_text = (text) => text.match(/\P{White_Space}+/gu) ?? [];
+  if (step.pattern?.unicode) {
+    const unicode = (sequence: string) =>
+      ({ "\\s": "\\p{White_Space}", "\\S": "\\P{White_Space}" })[sequence] ?? sequence;
+    step.pattern = new RegExp(step.pattern.source.replace(/\\./g, unicode), step.pattern.flags);
+  }
+}
