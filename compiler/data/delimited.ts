@@ -1,0 +1,134 @@
+/** CSV and TSV as people and spreadsheets save them: the separator, titles and header are found, or asked for. */
+import { type CsvError, parse } from "csv-parse/sync";
+import { SparsecError } from "../../runtime/errors.js";
+import { groupBy } from "../collections.js";
+import { foldName, numberIn, type Row, type Table, tableError } from "./table.js";
+
+export interface Dialect {
+  readonly separator?: string;
+  readonly header?: boolean;
+  /** Folded names that mark a row as the header. */
+  readonly knownNames: ReadonlySet<string>;
+}
+
+/** Rarest in prose first: when two split every row evenly, the rarer one is no accident. */
+const separators = ["\t", "|", ";", ","];
+const rowsSniffed = 200;
+const mostTitleRows = 10;
+
+const filled = (cells: readonly string[]): number => cells.filter(Boolean).length;
+
+function splitLines(text: string, separator: string): Row[] {
+  return text
+    .split("\n")
+    .map((line, index) => ({ line: index + 1, cells: line.split(separator).map((cell) => cell.trim()) }));
+}
+
+function parseQuoted(text: string, delimiter: string, extra: { relax_quotes?: boolean; to?: number }): Row[] {
+  const options = { delimiter, record_delimiter: "\n", relax_column_count: true, trim: true, ...extra };
+  let line = 1;
+  return parse(text, options).map((cells) => {
+    const row = { line, cells: cells.map((cell) => cell.trim()) };
+    line += cells.join("").split("\n").length;
+    return row;
+  });
+}
+
+function commonWidth(rows: readonly Row[]): { width: number; share: number } {
+  const groups = groupBy(rows, ({ cells }) => cells.length);
+  const largest = groups.sort((a, b) => b.length - a.length || b[0].cells.length - a[0].cells.length)[0];
+  return largest ? { width: largest[0].cells.length, share: largest.length / rows.length } : { width: 0, share: 0 };
+}
+
+function parseRows(text: string, separator: string, to?: number): Row[] {
+  const content = (rows: Row[]): Row[] => rows.filter(({ cells }) => filled(cells) > 0);
+  // Many TSV files quote nothing, and then a quotation mark is part of the text.
+  const literal = separator === "\t" ? content(splitLines(text, separator)).slice(0, to) : undefined;
+  try {
+    const quoted = content(parseQuoted(text, separator, { to }));
+    const swallowedRows =
+      literal && to === undefined && literal.length > quoted.length && commonWidth(literal).share === 1;
+    return swallowedRows && literal[0].cells.length > 1 ? literal : quoted;
+  } catch {
+    return literal ?? content(parseQuoted(text, separator, { relax_quotes: true, to }));
+  }
+}
+
+function findSeparator(text: string, { knownNames }: Dialect): string {
+  let best = { separator: "\t", score: 0.5 };
+  for (const separator of separators.filter((separator) => text.includes(separator))) {
+    let rows: Row[];
+    try {
+      rows = parseRows(text, separator, rowsSniffed);
+    } catch {
+      rows = splitLines(text, separator).slice(0, rowsSniffed);
+    }
+    const named = rows
+      .slice(0, mostTitleRows)
+      .some(({ cells }) => cells.length > 1 && cells.some((cell) => knownNames.has(foldName(cell))));
+    const start = rows.slice(0, mostTitleRows).findIndex(({ cells }) => cells.length > 1);
+    const { width, share } = commonWidth(rows.slice(Math.max(start, 0)));
+    const score = (width > 1 ? share : 0) + (named ? 1 : 0);
+    if (score > best.score) best = { separator, score };
+  }
+  return best.separator;
+}
+
+/** Whether a first row without any known name is a header; undefined when nothing tells. */
+function looksLikeHeader([first, ...rest]: readonly Row[]): boolean | undefined {
+  const below = rest.slice(0, rowsSniffed);
+  const isNumber = (cell = ""): boolean => numberIn(cell) !== undefined;
+  if (first.cells.some((cell) => isNumber(cell))) return false;
+  const numeric = (column: number): boolean => below.length > 0 && below.every(({ cells }) => isNumber(cells[column]));
+  if (first.cells.some((cell, column) => cell !== "" && numeric(column))) return true;
+  const recurs = first.cells.some((cell, column) => cell !== "" && below.some(({ cells }) => cells[column] === cell));
+  return recurs || first.cells.some((cell) => cell.length > 40 || /[.!?。]$/.test(cell)) ? false : undefined;
+}
+
+export function readDelimited(content: string, file: string, dialect: Dialect): Table {
+  // Excel's way to name the separator. The line stays, empty, so that line numbers hold.
+  const declared = /^"?sep=(.)"?$/im.exec(content.slice(0, content.indexOf("\n")));
+  const text = declared ? content.slice(declared[0].length) : content;
+  const isName = (cell: string): boolean => dialect.knownNames.has(foldName(cell));
+  const loneColumn = isName(text.trimStart().split("\n", 1)[0].replaceAll('"', ""));
+  const separator = dialect.separator ?? declared?.[1] ?? (loneColumn ? "\t" : findSeparator(text, dialect));
+
+  let rows: Row[];
+  try {
+    rows = parseRows(text, separator);
+  } catch (error) {
+    const hint = 'Close every quoted field, and write a quotation mark inside one as "".';
+    throw new SparsecError("data-invalid", `${file} is not valid CSV: ${(error as CsvError).message}.`, hint);
+  }
+  if (rows.length === 0) return { file, width: 0, rows };
+
+  const top = rows.slice(0, mostTitleRows);
+  const usual = commonWidth(rows.map(({ line, cells }) => ({ line, cells: cells.filter(Boolean) }))).width;
+  const isTitle = ({ cells }: Row): boolean =>
+    usual > 1 && (filled(cells) === 1 || (/^#( |$)/.test(cells[0]) && cells.length < usual));
+  const start = Math.max(
+    0,
+    top.findIndex((row) => !isTitle(row)),
+  );
+  // Further down, a name must not be a label that merely spells one: the rest of a header is short too.
+  const isHeader = ({ cells }: Row): boolean =>
+    cells.some(isName) && cells.every((cell) => cell.length <= 40 && numberIn(cell) === undefined);
+  const named = dialect.header === false ? -1 : top.findIndex((row, index) => index >= start && isHeader(row));
+  rows = rows.slice(Math.max(named, start));
+
+  const hasHeader = dialect.header ?? (named >= 0 || looksLikeHeader(rows));
+  if (hasHeader === undefined) {
+    const problem = `"${rows[0].cells.join(", ")}" could be a header or a record.`;
+    throw tableError(file, rows[0].line, problem, "Say which with `header: true` or `header: false`.");
+  }
+  const header = hasHeader ? rows[0].cells : undefined;
+  const width = header?.length ?? commonWidth(rows).width;
+  // Joined files repeat their header.
+  const records = rows.filter(({ cells }) => !header || cells.some((cell, column) => cell !== header[column]));
+  const wide = records.find(({ cells }) => filled(cells.slice(width)) > 0);
+  if (wide) {
+    const hint = `Put quotes around a field that contains ${JSON.stringify(separator)}, or name the \`separator\`.`;
+    throw tableError(file, wide.line, `this row has ${wide.cells.length} fields, where ${width} are expected.`, hint);
+  }
+  return { file, header, width, rows: records };
+}

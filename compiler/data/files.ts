@@ -1,0 +1,58 @@
+/** Finds and reads data files, and says what went wrong in the user's terms. */
+import { createHash } from "node:crypto";
+import { existsSync, readdirSync, readFileSync, statSync } from "node:fs";
+import { homedir } from "node:os";
+import { basename, dirname, resolve } from "node:path";
+import { nearest } from "../../dsl/suggest.js";
+import { SparsecError } from "../../runtime/errors.js";
+import { formatBytes } from "../quantities.js";
+
+/** A path as typed, or failing that as another system would spell it: with backslashes, or other forms of accents. */
+export function resolvePath(directory: string, written: string): string {
+  const slashed = written.replaceAll("\\", "/").replace(/^~(?=\/)/, homedir);
+  const spellings = [written, slashed, slashed.normalize("NFC"), slashed.normalize("NFD")];
+  const paths = spellings.map((spelling) => resolve(directory, spelling));
+  return paths.find((path) => existsSync(path)) ?? paths[1];
+}
+
+export function isFolder(path: string): boolean {
+  return existsSync(path) && statSync(path).isDirectory();
+}
+
+function neighbourOf(path: string): string | undefined {
+  try {
+    return nearest(basename(path), readdirSync(dirname(path)));
+  } catch {
+    return undefined;
+  }
+}
+
+/** Runs a file-system call on `path`, and turns its failure into a message. */
+export function accessing<Result>(path: string, call: () => Result): Result {
+  try {
+    return call();
+  } catch (error) {
+    const { code, message } = error as NodeJS.ErrnoException;
+    if (code !== "ENOENT") throw new SparsecError("file-unreadable", `${path} cannot be read: ${message}`);
+    const neighbour = neighbourOf(path);
+    const hint = neighbour ? `Did you mean ${neighbour}?` : "Check the path. In a spec it is relative to the spec.";
+    throw new SparsecError("file-not-found", `There is nothing at ${path}.`, hint);
+  }
+}
+
+export function readBytes(path: string, limit: number): Uint8Array {
+  const status = accessing(path, () => statSync(path));
+  if (!status.isFile()) {
+    const what = status.isDirectory() ? "a folder" : "a device or a pipe";
+    throw new SparsecError("file-unreadable", `${path} is ${what}, not a file.`, "Give the path of one file.");
+  }
+  if (status.size > limit) {
+    const message = `${path} takes ${formatBytes(status.size)}, and the limit is ${formatBytes(limit)}.`;
+    throw new SparsecError("file-too-large", message, "Use a part of it; calibration and evaluation need little data.");
+  }
+  return accessing(path, () => readFileSync(path));
+}
+
+export function sha256(content: string | Uint8Array): string {
+  return createHash("sha256").update(content).digest("hex");
+}

@@ -1,0 +1,17 @@
+import { InferenceSession } from "../../runtime/node.js";
+import type { Model } from "../../runtime/onnx/ir.js";
+import type { Work } from "./source.js";
+
+/** Runs `use` on a session that gives half-precision outputs as float32, and releases it whatever happens. */
+export async function withSession<Result>(
+  model: Model,
+  { threads }: Pick<Work, "threads">,
+  use: (session: InferenceSession) => Promise<Result>,
+): Promise<Result> {
+  const session = await InferenceSession.fromModel(model, { intraOpNumThreads: threads, widenHalves: true });
+  try {
+    return await use(session);
+  } finally {
+    await session.release();
+  }
+}

@@ -1,0 +1,105 @@
+/** How text becomes the inputs of a model, whatever its family. */
+import { SparsecError } from "../../runtime/errors.js";
+import { causalFeeds, isPast } from "../../runtime/generate/feeds.js";
+import type { ValueInfo } from "../../runtime/onnx/ir.js";
+import { Tensor } from "../../runtime/tensor.js";
+import type { ImportedModel } from "../import/imported.js";
+import { jsonFile } from "../import/json.js";
+import { loadTokenizer, type Tokenizer } from "../import/tokenizer.js";
+import { cacheShape, contextLength, type Task, taskOf } from "../import/traits.js";
+import type { TextRecord } from "./corpus.js";
+import { feedableInputs, fixedSize } from "./inputs.js";
+import type { Feeds } from "./source.js";
+
+export interface TokenSample {
+  readonly ids: readonly number[];
+  readonly typeIds?: readonly number[];
+  /** For an encoder-decoder, starting with its start token. */
+  readonly decoderIds?: readonly number[];
+}
+
+const defaultLength = 1024;
+
+export class TextModel {
+  readonly task: Task;
+  readonly inputs: readonly ValueInfo[];
+  readonly tokenizer: Tokenizer;
+  /** The sizes that the graph insists on, if any. */
+  readonly fixedBatch?: number;
+  readonly fixedLength?: number;
+
+  constructor(readonly imported: ImportedModel) {
+    this.inputs = feedableInputs(imported.model);
+    const ids = this.input("input_ids");
+    if (ids === undefined) {
+      const names = this.inputs.map(({ name }) => name).join(", ");
+      const message = `${imported.reference} does not take text: it has no input_ids among its inputs (${names}).`;
+      throw new SparsecError("data-mismatch", message, "Give it a folder of images, or tensors.");
+    }
+    this.task = taskOf(imported);
+    this.tokenizer = loadTokenizer(imported);
+    this.fixedBatch = fixedSize(ids, 0);
+    this.fixedLength = fixedSize(ids, 1);
+  }
+
+  input(name: string): ValueInfo | undefined {
+    return this.inputs.find((input) => input.name === name);
+  }
+
+  /** The most tokens in a sample: as asked, or else the model's context up to 1,024. */
+  length(asked?: number): number {
+    const context = this.fixedLength ?? contextLength(this.imported) ?? Infinity;
+    if (asked !== undefined && asked > context) {
+      const message = `A length of ${asked} is past the ${context} tokens that ${this.imported.reference} can take.`;
+      throw new SparsecError("length-past-context", message, `Write \`length: ${context}\` or less.`);
+    }
+    // sentence-transformers cuts texts shorter than the encoder could take, and its scores assume that.
+    const trained = Number(jsonFile(this.imported.companions, "sentence_bert_config.json").max_seq_length) || Infinity;
+    return asked ?? Math.min(defaultLength, context, trained);
+  }
+
+  /** One record with the model's special tokens, cut to `length`. */
+  encode({ text, pair }: TextRecord, length: number): TokenSample {
+    if (this.task !== "seq2seq") return this.tokenizer.encode(text, { pair, maxLength: length });
+    // The decoder is taught the pair's second text, or else a copy of the first.
+    const { config } = this.imported;
+    const start = Number(config.decoder_start_token_id ?? this.tokenizer.padId ?? 0);
+    const room = Math.min(length, fixedSize(this.input("decoder_input_ids"), 1) ?? length);
+    const target = this.tokenizer.encode(pair ?? text, { maxLength: room }).ids;
+    return { ids: this.tokenizer.encode(text, { maxLength: length }).ids, decoderIds: [start, ...target.slice(0, -1)] };
+  }
+
+  /** Every input for one sample, padded only if the graph fixes its length, and repeated to fill a batch. */
+  feeds({ ids, typeIds, decoderIds = [] }: TokenSample, batch = this.fixedBatch ?? 1): Feeds {
+    const pad = this.tokenizer.padId ?? this.tokenizer.eosId ?? 0;
+    const length = this.fixedLength ?? ids.length;
+    const decoderLength = fixedSize(this.input("decoder_input_ids"), 1) ?? decoderIds.length;
+    const rows: Record<string, [number, (position: number) => number]> = {
+      input_ids: [length, (position) => ids[position] ?? pad],
+      attention_mask: [length, (position) => Number(position < ids.length)],
+      token_type_ids: [length, (position) => typeIds?.[position] ?? 0],
+      position_ids: [length, (position) => position],
+      decoder_input_ids: [decoderLength, (position) => decoderIds[position] ?? pad],
+      decoder_attention_mask: [decoderLength, (position) => Number(position < decoderIds.length)],
+    };
+    const extraFeeds: Record<string, Tensor> = {};
+    for (const { name, type = "int64" } of this.inputs.filter(({ name }) => Object.hasOwn(rows, name))) {
+      const [width, element] = rows[name];
+      const elements = Array.from({ length: batch * width }, (_, index) => element(index % width));
+      extraFeeds[name] = new Tensor(type, elements, [batch, width]);
+    }
+    const decoded = this.task === "seq2seq" ? decoderIds : ids;
+    const feeds = causalFeeds(this.inputs, decoded, { ...cacheShape(this.imported), extraFeeds });
+    for (const name of Object.keys(feeds).filter(isPast))
+      feeds[name] = feeds[name].reshape(feeds[name].dims.with(0, batch));
+    return feeds;
+  }
+}
+
+/** The feeds for one prompt, with the model's special tokens, cut to its context. */
+export function promptFeeds(imported: ImportedModel, text: string, pair?: string): Feeds {
+  const model = new TextModel(imported);
+  const sample = model.encode({ text, pair }, model.length());
+  if (sample.ids.length === 0) throw new SparsecError("data-empty", "The prompt has no tokens.", "Give some text.");
+  return model.feeds(sample);
+}

@@ -1,0 +1,87 @@
+/** The share of labelled texts or pictures whose likeliest class is their label. */
+import { posix } from "node:path";
+import type { OptionSpecs, Options } from "../../dsl/catalogue.js";
+import { SparsecError } from "../../runtime/errors.js";
+import { sumOf } from "../collections.js";
+import { readTable } from "../data/corpus.js";
+import { isFolder, resolvePath } from "../data/files.js";
+import { openImages } from "../data/images.js";
+import { choose } from "../data/sampling.js";
+import type { DataContext, Feeds, Metric, Provenance } from "../data/source.js";
+import { textOptions } from "../data/text.js";
+import { TextModel } from "../data/text-model.js";
+import { classify, labelReader } from "./classify.js";
+import { scoreEach, total } from "./outputs.js";
+
+const options = {
+  ...textOptions,
+  file: { type: "path", required: true, summary: "A table of labelled texts, or a folder of labelled pictures." },
+  samples: { type: "integer", min: 1, summary: "How many to score. Default: all." },
+  label: { type: "string", summary: "The column that holds each class, as a name or a number from 0." },
+} as const satisfies OptionSpecs;
+
+interface Labelled {
+  readonly labels: readonly number[];
+  readonly tokens: number;
+  readonly provenance: Provenance;
+  feeds(index: number): Feeds | Promise<Feeds>;
+}
+
+function labelledTexts(given: Options<typeof options>, context: DataContext): Labelled {
+  const model = new TextModel(context.imported);
+  const classOf = labelReader(context.imported);
+  const length = model.length(given.length);
+  const { table, columns, provenance } = readTable(given, context.directory);
+  const { column, pair } = columns.texts();
+  const label = columns.required("label");
+  const rows = choose(table.rows, given.samples, context, `records in ${table.file}`);
+  const labels = rows.map((row) => classOf(columns.cell(row, label), `${table.file}, line ${row.line}`));
+  const samples = rows.map((row) =>
+    model.encode({ text: columns.cell(row, column), pair: pair === undefined ? undefined : row.cells[pair] }, length),
+  );
+  const tokens = sumOf(samples, ({ ids }) => ids.length);
+  return {
+    labels,
+    tokens,
+    provenance: { ...provenance, samples: rows.length, tokens },
+    feeds: (index) => model.feeds(samples[index]),
+  };
+}
+
+/** A picture's label is the name of its subfolder, or else the number that its own name starts with. */
+function labelOfImage(name: string): string {
+  const label = name.includes("/") ? posix.basename(posix.dirname(name)) : /^\d+(?=[\s._-])/.exec(name)?.[0];
+  if (label !== undefined) return label;
+  const hint = "Put each picture in a subfolder named after its class, or start its name with the class number.";
+  throw new SparsecError("data-label", `The picture ${name} has no label.`, hint);
+}
+
+async function labelledImages({ file, samples }: Options<typeof options>, context: DataContext): Promise<Labelled> {
+  const { names, provenance, feeds } = await openImages(file, samples, context);
+  const classOf = labelReader(context.imported);
+  return { labels: names.map((name) => classOf(labelOfImage(name), name)), tokens: names.length, provenance, feeds };
+}
+
+export const accuracy: Metric<typeof options> = {
+  stage: "evaluate",
+  name: "accuracy",
+  summary: "The share of labelled texts or pictures that a classifier gets right.",
+  options,
+  positional: ["file"],
+  async prepare(options, context) {
+    const read = isFolder(resolvePath(context.directory, options.file)) ? labelledImages : labelledTexts;
+    const { labels, tokens, provenance, feeds } = await read(options, context);
+    return {
+      tokens,
+      provenance,
+      higherIsBetter: true,
+      async measure(model, _dense, work) {
+        const hits = await scoreEach(model, labels, work, async (session, label, index) => {
+          const [best] = await classify(context.imported, session, await feeds(index));
+          return Number(best.index === label);
+        });
+        return total(hits) / hits.length;
+      },
+    };
+  },
+};

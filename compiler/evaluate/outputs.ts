@@ -1,0 +1,86 @@
+/** Reading a model's outputs for one sample. A fixed batch repeats the sample, so only the first row is read. */
+import { SparsecError } from "../../runtime/errors.js";
+import { neural } from "../../runtime/kernels/neural.js";
+import type { InferenceSession } from "../../runtime/node.js";
+import type { Model } from "../../runtime/onnx/ir.js";
+import { sumOf } from "../collections.js";
+import { withSession } from "../data/session.js";
+import type { Feeds, Work } from "../data/source.js";
+
+/** One vector for each position that is not padding, or a single one. */
+export interface Rows {
+  readonly rows: number;
+  readonly cols: number;
+  readonly data: Float32Array;
+}
+
+/** The first of these outputs that the model has, or else its first. */
+export function pickOutput(session: InferenceSession, ...names: string[]): string {
+  return names.find((name) => session.outputNames.includes(name)) ?? session.outputNames[0];
+}
+
+export async function runRows(session: InferenceSession, feeds: Feeds, output: string): Promise<Rows> {
+  const tensor = (await session.run(feeds, [output]))[output];
+  const { dims } = tensor;
+  const all =
+    tensor.data instanceof Float32Array ? tensor.data : Float32Array.from<number | bigint>(tensor.data, Number);
+  if (dims.length !== 3) {
+    const cols = dims.length < 2 ? all.length : all.length / dims[0];
+    return { rows: 1, cols, data: all.subarray(0, cols) };
+  }
+  const [, positions, cols] = dims;
+  const mask = feeds.decoder_input_ids ? feeds.decoder_attention_mask : feeds.attention_mask;
+  const kept = Array.from({ length: positions }, (_, position) => position).filter(
+    (position) => mask?.dims[1] !== positions || Number(mask.data[position]) !== 0,
+  );
+  if (kept.length === positions) return { rows: positions, cols, data: all.subarray(0, positions * cols) };
+  const data = new Float32Array(kept.length * cols);
+  for (const [row, position] of kept.entries())
+    data.set(all.subarray(position * cols, (position + 1) * cols), row * cols);
+  return { rows: kept.length, cols, data };
+}
+
+/** The index of the largest value in each row. */
+export function winners({ rows, cols, data }: Rows): Int32Array {
+  const indices = new Int32Array(rows);
+  neural.argmaxRows(data, indices, rows, cols);
+  for (const [row, index] of indices.entries()) finite(data[row * cols + index]);
+  return indices;
+}
+
+export function finite(score: number): number {
+  if (Number.isFinite(score)) return score;
+  const hint = "If the dense model is sound, compress less or keep the most sensitive modules.";
+  throw new SparsecError("not-finite", "The model's output holds NaN or infinity.", hint);
+}
+
+export function cosine(first: ArrayLike<number>, second: ArrayLike<number>): number {
+  let [product, firstEnergy, secondEnergy] = [0, 0, 0];
+  for (let index = 0; index < first.length; index++) {
+    product += first[index] * second[index];
+    firstEnergy += first[index] ** 2;
+    secondEnergy += second[index] ** 2;
+  }
+  // Two zero vectors agree; a zero vector agrees with no other.
+  if (finite(firstEnergy) === 0 || finite(secondEnergy) === 0) return Number(firstEnergy === secondEnergy);
+  return product / Math.sqrt(firstEnergy * secondEnergy);
+}
+
+export const total = (values: Iterable<number>): number => sumOf(values, (value) => value);
+
+/** Scores each sample in turn on one session, reporting progress. */
+export function scoreEach<Sample, Score>(
+  model: Model,
+  samples: readonly Sample[],
+  work: Work,
+  score: (session: InferenceSession, sample: Sample, index: number) => Promise<Score>,
+): Promise<Score[]> {
+  return withSession(model, work, async (session) => {
+    const scores: Score[] = [];
+    for (const [index, sample] of samples.entries()) {
+      scores.push(await score(session, sample, index));
+      await work.progress(scores.length / samples.length);
+    }
+    return scores;
+  });
+}

@@ -1,0 +1,54 @@
+/** exp of the mean loss over every token of each window but its first. */
+import type { OptionSpecs } from "../../dsl/catalogue.js";
+import { SparsecError } from "../../runtime/errors.js";
+import { neural } from "../../runtime/kernels/neural.js";
+import { sumOf } from "../collections.js";
+import { readCorpus } from "../data/corpus.js";
+import type { Metric } from "../data/source.js";
+import { sampleWindows, textOptions } from "../data/text.js";
+import { TextModel } from "../data/text-model.js";
+import { finite, runRows, scoreEach, total } from "./outputs.js";
+
+const options = {
+  ...textOptions,
+  samples: { type: "integer", default: 32, min: 1, summary: "How many windows to score." },
+} as const satisfies OptionSpecs;
+
+export const perplexity: Metric<typeof options> = {
+  stage: "evaluate",
+  name: "perplexity",
+  summary: "How well a causal language model predicts a text. Lower is better.",
+  options,
+  positional: ["file"],
+  unbounded: true,
+  async prepare(options, context) {
+    const text = new TextModel(context.imported);
+    if (text.task !== "causal") {
+      const message = `Perplexity needs a causal language model, and ${context.imported.reference} is not one.`;
+      throw new SparsecError("metric-mismatch", message, "Use `agreement`, which suits any model.");
+    }
+    const length = text.length(options.length);
+    const corpus = readCorpus(options, context.directory);
+    const windows = sampleWindows(text, corpus, options.samples, length, context);
+    const tokens = sumOf(windows, ({ ids }) => ids.length);
+    return {
+      tokens,
+      higherIsBetter: false,
+      provenance: { ...corpus.provenance, window: windows[0].ids.length, samples: windows.length, tokens },
+      async measure(model, _dense, work) {
+        const sums = await scoreEach(model, windows, work, async (session, window) => {
+          const { data, cols } = await runRows(session, text.feeds(window), "logits");
+          const targets = Int32Array.from(window.ids.slice(1));
+          if (targets.some((id) => id >= cols)) {
+            const message = `The tokenizer gives tokens past the ${cols} that the model predicts.`;
+            throw new SparsecError("metric-mismatch", message, "Put the model's own tokenizer beside it.");
+          }
+          const losses = new Float64Array(targets.length);
+          neural.crossEntropy(data, targets, losses, targets.length, cols);
+          return finite(total(losses));
+        });
+        return Math.min(Math.exp(total(sums) / (tokens - windows.length)), Number.MAX_VALUE);
+      },
+    };
+  },
+};

@@ -1,0 +1,82 @@
+/** Spearman's correlation between the cosines of sentence pairs' embeddings and the pairs' given scores. */
+import type { OptionSpecs } from "../../dsl/catalogue.js";
+import { SparsecError } from "../../runtime/errors.js";
+import { sumOf } from "../collections.js";
+import { readTable } from "../data/corpus.js";
+import { choose } from "../data/sampling.js";
+import type { Metric } from "../data/source.js";
+import { numberIn, tableError } from "../data/table.js";
+import { textOptions } from "../data/text.js";
+import { TextModel } from "../data/text-model.js";
+import { embedder } from "./embed.js";
+import { cosine, scoreEach } from "./outputs.js";
+
+/** Ranks less their mean. Equal values share the average of their ranks. */
+function centredRanks(values: readonly number[]): Float64Array {
+  const order = [...values.keys()].sort((a, b) => values[a] - values[b]);
+  const ranks = new Float64Array(values.length);
+  for (let start = 0, end = 0; start < order.length; start = end) {
+    while (end < order.length && values[order[end]] === values[order[start]]) end++;
+    for (const index of order.slice(start, end)) ranks[index] = (start + end - values.length) / 2;
+  }
+  return ranks;
+}
+
+export function spearman(first: readonly number[], second: readonly number[]): number {
+  return cosine(centredRanks(first), centredRanks(second));
+}
+
+const options = {
+  ...textOptions,
+  file: { type: "path", required: true, summary: "A table of sentence pairs with scores." },
+  samples: { type: "integer", min: 2, summary: "How many pairs to score. Default: all." },
+  score: { type: "string", summary: "The column that holds each pair's similarity." },
+} as const satisfies OptionSpecs;
+
+export const similarity: Metric<typeof options> = {
+  stage: "evaluate",
+  name: "similarity",
+  summary: "How well an embedding model ranks sentence pairs by similarity (Spearman).",
+  options,
+  positional: ["file"],
+  async prepare(options, context) {
+    const text = new TextModel(context.imported);
+    if (text.task !== "embedding") {
+      const message = `Similarity needs an embedding model, and ${context.imported.reference} is not one.`;
+      throw new SparsecError("metric-mismatch", message, "Use `agreement`, which suits any model.");
+    }
+    const embed = embedder(context.imported);
+    const length = text.length(options.length);
+    const { table, columns, provenance } = readTable(options, context.directory);
+    const sides = [columns.texts().column, columns.required("pair")];
+    const scoreColumn = columns.required("score");
+    const rows = choose(table.rows, options.samples, context, `pairs in ${table.file}`);
+
+    // `3,800` alone could be thousands, but not in a column that also has `4,75`.
+    const decimalComma = table.rows.some(
+      ({ cells }) => cells[scoreColumn]?.includes(",") && numberIn(cells[scoreColumn]) !== undefined,
+    );
+    const scores = rows.map((row) => {
+      const cell = columns.cell(row, scoreColumn);
+      const score = numberIn(decimalComma ? cell.replace(",", ".") : cell);
+      if (score !== undefined) return score;
+      throw tableError(table.file, row.line, `the score "${cell}" is not a plain number.`, "Write it like 3.8.");
+    });
+    if (new Set(scores).size < 2) {
+      throw new SparsecError("data-empty", `The pairs in ${table.file} have only one score, so they cannot be ranked.`);
+    }
+    const pairs = rows.map((row) => sides.map((side) => text.encode({ text: columns.cell(row, side) }, length)));
+    const tokens = sumOf(pairs.flat(), ({ ids }) => ids.length);
+    return {
+      tokens,
+      higherIsBetter: true,
+      provenance: { ...provenance, samples: pairs.length, tokens },
+      async measure(model, _dense, work) {
+        const cosines = await scoreEach(model, pairs, work, async (session, [first, second]) =>
+          cosine(await embed(session, text.feeds(first)), await embed(session, text.feeds(second))),
+        );
+        return spearman(cosines, scores);
+      },
+    };
+  },
+};
