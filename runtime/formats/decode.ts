@@ -13,8 +13,8 @@ export interface DecodedWeight {
   /** [rows, cols] codes, float16 bits or floats. Pruned elements stand for zero. May be the stored bytes. */
   readonly elements: Elements;
   readonly precision: Precision;
-  /** [rows, outlier columns]. */
-  readonly outlierValues?: Float32Array;
+  /** [rows, outlier columns], as float16 bits. */
+  readonly outlierValues?: Uint16Array;
   /** Absent when stored dense. */
   readonly bitmask?: Uint8Array;
   readonly structure?: Structure;
@@ -89,7 +89,7 @@ export function decodePacked(packed: PackedWeight): DecodedWeight {
   const { layout, values } = encoding;
   const precision: Precision = values.kind === "int" ? readGrid(packed, values.bits) : { kind: values.kind };
   const grid = precision.kind === "int" ? precision : undefined;
-  const outlierValues = grid?.outliers && widened(view(packed, "outlier_values", Uint16Array));
+  const outlierValues = grid?.outliers && view(packed, "outlier_values", Uint16Array);
   const stored = readValues(packed, values);
   if (layout.kind === "dense") return { rows, cols, elements: stored, precision, outlierValues };
 

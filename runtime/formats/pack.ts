@@ -182,7 +182,7 @@ export function unpack(packed: PackedWeight): Weight {
     const { groupSize, scales, zeros, outliers = [] } = precision;
     values = new Float32Array(rows * cols);
     packing.scaleCodes(elements as Int8Array, rows, cols, groupSize, scales, zeros, values);
-    const whole = outlierValues ?? [];
+    const whole = outlierValues ? widened(outlierValues) : [];
     for (const [index, col] of outliers.entries()) {
       for (let row = 0; row < rows; row++) values[row * cols + col] = whole[row * outliers.length + index];
     }

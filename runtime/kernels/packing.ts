@@ -71,6 +71,13 @@ export const packing = defineKernels({
     });
   },
 
+  /** Subtracts the zero points. The caller knows that the differences fit. */
+  centerCodes(codes: Int8Array, rows: number, cols: number, groupSize: number, zeros: Int8Array, centered: Int8Array) {
+    eachElement(rows, cols, (row, col, at) => {
+      centered[at] = codes[at] - zeros[groupOf(cols, groupSize, row, col)];
+    });
+  },
+
   /** Joins the low `bits` bits of each field into a stream. `stream` starts as zeros. */
   packFields(fields: Int8Array | Uint8Array, bits: number, stream: Uint8Array): void {
     for (let bit = 0; bit < fields.length * bits; bit++) {

@@ -21,6 +21,26 @@ inline size_t countBits(const uint8_t* bytes, size_t length) {
   return count;
 }
 
+// One bit for each of eight elements that is not all zeros.
+template <class T> SPARSEC_INLINE unsigned nonzeroBits(const T* elements) {
+  if constexpr (sizeof(T) == 1) {
+    constexpr uint64_t low = 0x7f7f7f7f7f7f7f7f;
+    const uint64_t word = readAs<uint64_t>(elements);
+    // The top bit of each nonzero byte, moved together by one multiplication.
+    return unsigned(((((word & low) + low) | word) & ~low) * 0x2040810204081 >> 56);
+  } else {
+    unsigned bits = 0;
+    SPARSEC_UNROLL for (int i = 0; i < 8; i++) bits |= unsigned(elements[i] != 0) << i;
+    return bits;
+  }
+}
+
+// Calls `body` with a zero of the unsigned type that has this many bytes.
+template <class Body> void withElementType(size_t size, const Body& body) {
+  require(size == 1 || size == 2 || size == 4, "an element has 1, 2 or 4 bytes");
+  size == 1 ? body(uint8_t()) : size == 2 ? body(uint16_t()) : body(uint32_t());
+}
+
 // For each mask byte, eight shuffle indices. A byte of 0x80 and up selects zero.
 struct ShuffleTables {
   // Position -> rank among the kept; the same counted back from 8 and on from 8; rank -> position.

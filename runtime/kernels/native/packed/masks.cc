@@ -22,12 +22,7 @@ void packMask(In<uint8_t> mask, size_t rows, size_t cols, Out<uint8_t> target) {
   mask.first(checkedProduct(rows, cols));
   for (size_t row = 0; row < rows; row++) {
     size_t col = 0;
-    for (; col + 8 <= cols; col += 8) {
-      constexpr uint64_t low = 0x7f7f7f7f7f7f7f7f;
-      const uint64_t word = readAs<uint64_t>(mask.data + row * cols + col);
-      // The top bit of each nonzero byte, moved together by one multiplication.
-      bitmask.bytes[row * bitmask.stride + col / 8] = uint8_t(((((word & low) + low) | word) & ~low) * 0x2040810204081 >> 56);
-    }
+    for (; col + 8 <= cols; col += 8) bitmask.bytes[row * bitmask.stride + col / 8] = uint8_t(nonzeroBits(&mask[row * cols + col]));
     for (; col < cols; col++) bitmask.put(row, col, mask[row * cols + col] != 0);
   }
 }

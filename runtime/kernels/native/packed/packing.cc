@@ -76,6 +76,20 @@ void scaleCodes(In<int8_t> codes, size_t rows, size_t cols, size_t groupSize, In
 }
 SPARSEC_KERNEL(scaleCodes);
 
+void centerCodes(In<int8_t> codes, size_t rows, size_t cols, size_t groupSize, In<int8_t> zeros, Out<int8_t> centered) {
+  codes.first(checkedProduct(rows, cols));
+  centered.first(rows * cols);
+  zeros.first(rows * groupsOf(cols, groupSize));
+  eachGroup(rows, cols, groupSize, [=](size_t first, size_t count, size_t group) {
+    using Bytes = simd::VectorOf<uint8_t, 16>::Type;
+    const uint8_t zero = uint8_t(zeros[group]);
+    size_t i = first;
+    for (; i + 16 <= first + count; i += 16) writeAs(&centered[i], readAs<Bytes>(&codes[i]) - zero);
+    for (; i < first + count; i++) centered[i] = int8_t(codes[i] - zero);
+  });
+}
+SPARSEC_KERNEL(centerCodes);
+
 void packFields(AnyArray fieldArray, int bits, Out<uint8_t> stream) {
   requireBits(bits);
   const Span<uint8_t> fields = fieldArray.bytes();
@@ -141,11 +155,6 @@ template <class Visit> void eachMaskedRow(In<uint8_t> bitmask, size_t rows, size
     size_t next = starts[begin / rowsPerTask];
     for (size_t row = begin; row < end; row++) next = visit(row, bitmask.data + row * stride, next);
   });
-}
-
-template <class Body> void withElementType(size_t size, const Body& body) {
-  require(size == 1 || size == 2 || size == 4, "an element has 1, 2 or 4 bytes");
-  size == 1 ? body(uint8_t()) : size == 2 ? body(uint16_t()) : body(uint32_t());
 }
 
 void collectKept(AnyArray dense, In<uint8_t> bitmask, size_t rows, size_t cols, AnyArray kept) {

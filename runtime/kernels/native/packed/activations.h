@@ -1,0 +1,83 @@
+// A product's input as the dense microkernels read it: [segment][token][column in the segment].
+#pragma once
+#include "panels.h"
+
+namespace sparsec::panels {
+
+// sum + the products of one operand with one broadcast input: a float, or a pair of int16.
+SPARSEC_INLINE Floats multiplyAdd(Floats weights, Floats inputs, Floats sum) { return fma(weights, inputs, sum); }
+SPARSEC_INLINE Ints multiplyAdd(Ints weights, Ints inputs, Ints sum) {
+#if defined(SPARSEC_AVX512)
+  return (Ints)_mm512_dpwssd_epi32((__m512i)sum, (__m512i)weights, (__m512i)inputs);
+#elif defined(SPARSEC_AVX2)
+  sum += (Ints)_mm256_madd_epi16((__m256i)weights, (__m256i)inputs);
+#if !defined(SPARSEC_EMULATED)
+  asm("" : "+x"(sum));  // Otherwise the compiler regroups an unrolled loop's additions and spills them.
+#endif
+  return sum;
+#elif defined(__SSE2__)
+  return sum + (Ints)__builtin_ia32_pmaddwd128((Shorts)weights, (Shorts)inputs);
+#else
+  const auto low = [](Ints pairs) { return (Ints)((Vector<uint32_t>)pairs << 16) >> 16; };
+  return sum + low(weights) * low(inputs) + (weights >> 16) * (inputs >> 16);
+#endif
+}
+
+// For integer weights each segment of each token is rounded to int16 with a scale of its own, which keeps
+// a huge channel from coarsening more than its neighbours.
+template <bool integer> struct Activations {
+  using Input = std::conditional_t<integer, int32_t, float>;
+  struct Rounding {
+    float scale;
+    int32_t sum;
+  };
+
+  const size_t tokens, length, stride, segments;
+  Scratch<Input> inputs;
+  Scratch<Rounding> roundings;
+
+  Activations(const Matrix& matrix, const float* input, size_t tokens)
+      : tokens(tokens), length(matrix.segmentLength(integer ? longestSegment : longestSegment / 2)), stride(integer ? length / 2 : length),
+        segments(divideUp(matrix.paddedCols, length)), inputs(checkedProduct(segments, tokens, stride)), roundings(segments * tokens) {
+    parallelRanges(tokens, 16, [&](size_t begin, size_t end) {
+      Scratch<float> copy(matrix.paddedCols);
+      for (size_t token = begin; token < end; token++) {
+        const float* source = input + token * matrix.cols;
+        if (matrix.cols < matrix.paddedCols || matrix.outliers.size > 0) {
+          std::memset(copy.data + matrix.cols, 0, (matrix.paddedCols - matrix.cols) * sizeof(float));
+          source = static_cast<float*>(std::memcpy(copy.data, source, matrix.cols * sizeof(float)));
+          for (size_t i = 0; i < matrix.outliers.size; i++) copy[matrix.outliers[i]] = 0;
+        }
+        matrix.eachSegment(length, [&](const Segment& segment) {
+          const size_t slot = segment.index * tokens + token;
+          if constexpr (integer) roundings[slot] = round(source + segment.first, segment.length, &inputs[slot * stride]);
+          else std::memcpy(&inputs[slot * stride], source + segment.first, segment.length * sizeof(float));
+        });
+      }
+    });
+  }
+
+  const Input* at(const Segment& segment, size_t token) const { return &inputs[(segment.index * tokens + token) * stride]; }
+  const Rounding* roundingAt(const Segment& segment, size_t token) const { return &roundings[segment.index * tokens + token]; }
+
+ private:
+  static Rounding round(const float* source, size_t count, int32_t* pairs) {
+    Ints sizes{}, sums{};
+    for (size_t i = 0; i < count; i += lanes) sizes = max(sizes, (Ints)abs(load(source + i)));
+    const int32_t bits = reduceMax(sizes);
+    if (bits >= 0x7f800000) {
+      std::memset(pairs, 0, count * sizeof(int16_t));
+      return {__builtin_nanf(""), 0};
+    }
+    const float largest = larger(readAs<float>(&bits), 1e-30f), inverse = 32767.0f / largest;
+    for (size_t i = 0; i < count; i += lanes) {
+      // Adding 1.5 * 2^23 rounds to an integer and leaves it in the low bits.
+      const Ints codes = (Ints)(load(source + i) * inverse + 12582912.0f) - 0x4b400000;
+      sums += codes;
+      writeAs(pairs + i / 2, __builtin_convertvector(codes, typename VectorOf<int16_t, vectorBytes / 2>::Type));
+    }
+    return {largest / 32767.0f, reduceSum(sums)};
+  }
+};
+
+}  // namespace sparsec::panels

@@ -1,0 +1,168 @@
+import { describe, expect, test } from "vitest";
+import { decodePacked } from "../../../runtime/formats/decode.js";
+import { pack } from "../../../runtime/formats/pack.js";
+import { epilogueArguments } from "../../../runtime/kernels/activation.js";
+import { panelKernels } from "../../../runtime/kernels/panels.js";
+import { preparePacked, products, toPanels } from "../../../runtime/linear/packed.js";
+import { chooseHolding, chooseProduct } from "../../../runtime/linear/packed-choice.js";
+import {
+  backends,
+  expectClose,
+  expectRefused,
+  nativeBackends,
+  onBackend,
+  randomFloats,
+} from "../../support/backends.js";
+import { precisions, randomWeight } from "../../support/weights.js";
+
+function multiply({ rows, cols, values }, input, tokens) {
+  return Float32Array.from({ length: tokens * rows }, (_, at) => {
+    const [token, row] = [Math.floor(at / rows), at % rows];
+    let sum = 0;
+    for (let col = 0; col < cols; col++) sum += values[row * cols + col] * input[token * cols + col];
+    return sum;
+  });
+}
+
+function holdingsOf(precision) {
+  if (typeof precision === "string") return [true, false].map((sparse) => ({ cells: precision, sparse }));
+  return [
+    { cells: "int8", sparse: false },
+    ...(precision.bits < 8 || !precision.zeros ? [{ cells: "int8", sparse: true }] : []),
+    ...(precision.bits <= 4 ? [{ cells: "int4", sparse: false }] : []),
+  ];
+}
+
+function run(product, matrix, input, tokens) {
+  const output = new Float32Array(tokens * matrix[0]).fill(Number.NaN);
+  product(...matrix, input, tokens, output, ...epilogueArguments(matrix[0]));
+  return output;
+}
+
+// Rows, columns and tokens below, at and above the panel, the segment and each token tile.
+const sizes = [
+  [1, 1, 1],
+  [15, 17, 2],
+  [16, 16, 3],
+  [17, 127, 4],
+  [64, 128, 5],
+  [65, 129, 7],
+  [150, 330, 1],
+  [33, 70, 13],
+  [20, 64, 17],
+  [18, 66, 64],
+  [3, 35, 131],
+  [5, 9, 600],
+  [4, 4, 0],
+];
+
+describe.each(precisions)("panels of %j", (precision) => {
+  test("every product, holding and backend agrees with the plain sum, on any thread count", () => {
+    for (const [rows, cols, tokens] of sizes) {
+      const weight = randomWeight({ rows, cols, precision, density: cols % 2 ? 0.3 : 0.9, seed: rows });
+      const packed = pack(weight);
+      const input = randomFloats(tokens * cols, cols);
+      const expected = multiply(weight, input, tokens);
+      const indices = Int32Array.of(rows - 1, 0, rows >> 1);
+      const wanted = [...indices].flatMap((row) => [...weight.values.subarray(row * cols, (row + 1) * cols)]);
+      for (const holding of holdingsOf(precision)) {
+        for (const backend of backends) {
+          const label = `${backend.name} ${JSON.stringify(holding)} ${rows}x${cols}x${tokens}`;
+          const matrix = onBackend(backend, () => toPanels(decodePacked(packed), holding));
+          for (const [name, product] of Object.entries(products)) {
+            const [one, three] = [1, 3].map((threads) =>
+              onBackend(backend, () => run(product, matrix, input, tokens), threads),
+            );
+            expectClose(one, expected, typeof precision === "string" ? 1e-5 : 6e-4, `${name} ${label}`);
+            expectClose(three, one, 0, `${name} on three threads ${label}`);
+            if (backend.name === "scalar") break;
+          }
+          const found = new Float32Array(3 * cols);
+          onBackend(backend, () => panelKernels.panelLookup(...matrix, indices, found));
+          expectClose(found, wanted, 0, `lookup ${label}`);
+        }
+      }
+    }
+  });
+});
+
+describe.each(nativeBackends)("a prepared layer on $name", (backend) => {
+  const apply = (weight, input, tokens) =>
+    onBackend(backend, () => {
+      const output = new Float32Array(tokens * weight.rows);
+      preparePacked(pack(weight)).apply(input, tokens, output);
+      return output;
+    });
+
+  test.each([1, 9, 128])("applies bias, activation and residual to a slice of %i rows", (tokens) => {
+    const weight = randomWeight({ rows: 70, cols: 96, precision: { bits: 8 }, density: 0.1 });
+    const [input, bias, residual] = [tokens * 96, 70, tokens * 80].map((length) => randomFloats(length, length));
+    const sums = multiply(weight, input, tokens);
+    const expected = residual.map((kept, at) => {
+      const [token, row] = [Math.floor(at / 80), at % 80];
+      return row < 70 ? kept + Math.max(sums[token * 70 + row] + bias[row], 0) : kept;
+    });
+    const epilogue = { bias, activation: "relu", residual, outputStride: 80 };
+    onBackend(backend, () => preparePacked(pack(weight)).apply(input, tokens, residual, epilogue));
+    expectClose(residual, expected, 2e-4);
+  });
+
+  test.each([1, 9])("does not overflow on the largest codes and inputs, for %i tokens", (tokens) => {
+    const cols = 4096;
+    const precision = { kind: "int", bits: 8, groupSize: cols, scales: Float32Array.of(1), zeros: Int8Array.of(127) };
+    const weight = { rows: 1, cols, values: new Float32Array(cols).fill(-255), precision };
+    expectClose(apply(weight, new Float32Array(tokens * cols).fill(-1), tokens), Array(tokens).fill(255 * cols), 1e-6);
+  });
+
+  test.each([1, 9])("keeps small inputs beside one 463 times their size, for %i tokens", (tokens) => {
+    const weight = randomWeight({ rows: 64, cols: 768, precision: { bits: 8 } });
+    // The huge channel has no weight, so all that is left is what it could have coarsened.
+    for (let row = 0; row < 64; row++) weight.values[row * 768 + 496] = 0;
+    const input = randomFloats(tokens * 768).map((value, at) => (at % 768 === 496 ? 463 * 0.58 : value));
+    const expected = multiply(weight, input, tokens);
+    const errors = apply(weight, input, tokens).map((value, at) => Math.abs(value - expected[at]));
+    expect(Math.max(...errors)).toBeLessThan(1.5e-3 * (Math.max(...expected) - Math.min(...expected)));
+  });
+
+  test.each([1, 9])("passes on zeros, tiny inputs and NaN, for %i tokens", (tokens) => {
+    const weight = randomWeight({ rows: 4, cols: 32, precision: { bits: 8 } });
+    const filled = (value) => apply(weight, new Float32Array(tokens * 32).fill(value), tokens);
+    expect(filled(0).every((value) => value === 0)).toBe(true);
+    expect(filled(1e-42).every((value) => Math.abs(value) < 1e-30)).toBe(true);
+    expect(filled(Number.NaN).every(Number.isNaN)).toBe(true);
+  });
+});
+
+test("the rules hold a weight dense where a bitmask would lose, and the layer says so", () => {
+  expect(chooseHolding({ bits: 8, zeroPoints: false, density: 0.4 }, "avx2")).toEqual({ cells: "int8", sparse: true });
+  expect(chooseHolding({ bits: 4, zeroPoints: true, density: 0.5 }, "avx2")).toMatchObject({
+    cells: "int4",
+    sparse: false,
+  });
+  expect(chooseHolding({ bits: 6, zeroPoints: true }, "avx2")).toEqual({ cells: "int8", sparse: false });
+  expect([1, 16, 1024].map((tokens) => chooseProduct("f32", 0.2, tokens))).toEqual(["stream", "tiled", "sparse"]);
+  const layer = preparePacked(pack(randomWeight({ rows: 64, cols: 64, precision: { bits: 8 }, density: 0.82 })));
+  expect(layer.kernel(1)).toMatch(/^dense int8 matrix-vector \(repacked dense: .+\)$/);
+});
+
+test("kernels refuse arrays that do not match their sizes", () => {
+  const weight = randomWeight({ rows: 32, cols: 512, precision: { bits: 8, outliers: [5] }, density: 0.2 });
+  const matrix = toPanels(decodePacked(pack(weight)), { cells: "int8", sparse: true });
+  const [, , , values, masks, starts, scales] = matrix;
+  const damaged = [
+    matrix.with(0, 33),
+    matrix.with(2, 24),
+    matrix.with(3, values.subarray(0, 3000)),
+    matrix.with(4, masks.slice().fill(255)),
+    matrix.with(5, starts.with(1, 2 ** 31)),
+    matrix.with(6, scales.subarray(1)),
+    matrix.with(8, Int32Array.of(512)),
+  ];
+  for (const product of Object.values(products)) {
+    for (const wrong of damaged) expectRefused(() => run(product, wrong, new Float32Array(512), 1));
+    expectRefused(() => run(product, matrix, new Float32Array(511), 1));
+  }
+  for (const row of [-1, 32]) {
+    expectRefused(() => panelKernels.panelLookup(...matrix, Int32Array.of(row), new Float32Array(512)));
+  }
+});
