@@ -4,7 +4,7 @@ import { defineKernels } from "./define.js";
 const float = new Float32Array(1);
 const floatBits = new Uint32Array(float.buffer);
 
-function halfValue(bits: number): number {
+export function halfValue(bits: number): number {
   const sign = bits & 0x8000 ? -1 : 1;
   const exponent = (bits >> 10) & 31;
   const fraction = bits & 1023;

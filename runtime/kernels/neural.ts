@@ -136,7 +136,10 @@ export const neural = defineKernels({
   argmaxRows(input: Float32Array, indices: Int32Array, rows: number, cols: number): void {
     for (let row = 0; row < rows; row++) {
       const values = rowOf(input, row, cols);
-      const peak = values.reduce((best, value) => (value > best ? value : best), Number.NEGATIVE_INFINITY);
+      const peak = values.reduce(
+        (best, value) => (Number.isNaN(value) ? best : Math.max(best, value)),
+        Number.NEGATIVE_INFINITY,
+      );
       indices[row] = Math.max(0, values.indexOf(peak));
     }
   },

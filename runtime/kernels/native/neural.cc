@@ -1,0 +1,186 @@
+#include "epilogue.h"
+#include "softmax.h"
+
+namespace sparsec {
+namespace {
+
+using namespace simd;
+
+constexpr size_t elementsPerTask = 8192;
+
+template <class Body> void forEachRow(size_t rows, size_t cols, const Body& body) {
+  parallelRanges(rows, divideUp(elementsPerTask, larger(cols, 1)), [&](size_t begin, size_t end) {
+    for (size_t row = begin; row < end; row++) body(row);
+  });
+}
+
+template <bool centred>
+void norm(In<float> input, OptionalIn<float> gain, OptionalIn<float> bias, Out<float> output, size_t rows, size_t cols, double epsilon,
+          OptionalIn<float> residual, OptionalIn<float> inputBias, OptionalOut<float> sum) {
+  const size_t size = checkedProduct(rows, cols);
+  input.first(size), output.first(size), residual.first(size), sum.first(size);
+  gain.first(cols), bias.first(cols), inputBias.first(cols);
+  if (size == 0) return;
+  forEachRow(rows, cols, [=](size_t row) {
+    // The output holds x between the passes.
+    const size_t start = row * cols;
+    float* x = output.data + start;
+    const double total = sumOverRow(cols, [&](size_t j) {
+      Floats value = loadPartial(input.data + start + j, cols - j);
+      if (residual) value += loadPartial(residual.data + start + j, cols - j);
+      if (inputBias) value += loadPartial(inputBias.data + j, cols - j);
+      if (sum) storePartial(sum.data + start + j, value, cols - j);
+      storePartial(x + j, value, cols - j);
+      return value;
+    });
+    const float mean = centred ? float(total / cols) : 0;
+    const double squares = sumOverRow(cols, [&](size_t j) {
+      Floats value = loadPartial(x + j, cols - j) - mean;
+      if (cols - j < lanes) value = laneIndices() < int32_t(cols - j) ? value : Floats{};
+      return value * value;
+    });
+    const float scale = float(1 / __builtin_sqrt(squares / cols + epsilon));
+    for (size_t j = 0; j < cols; j += lanes) {
+      Floats value = (loadPartial(x + j, cols - j) - mean) * scale;
+      if (gain) value *= loadPartial(gain.data + j, cols - j);
+      if (bias) value += loadPartial(bias.data + j, cols - j);
+      storePartial(x + j, value, cols - j);
+    }
+  });
+}
+SPARSEC_KERNEL_AS(layerNorm, norm<true>);
+SPARSEC_KERNEL_AS(rmsNorm, norm<false>);
+
+template <bool logarithm> void softmaxRows(In<float> input, Out<float> output, size_t rows, size_t cols) {
+  const size_t size = checkedProduct(rows, cols);
+  input.first(size), output.first(size);
+  if (size == 0) return;
+  forEachRow(rows, cols, [=](size_t row) {
+    const float* x = input.data + row * cols;
+    float* y = output.data + row * cols;
+    const float peak = largestOf(x, cols);
+    const double total = sumOfExponentials(x, cols, peak, logarithm ? nullptr : y);
+    const float term = float(logarithm ? __builtin_log(total) : 1 / total);
+    for (size_t j = 0; j < cols; j += lanes) {
+      storePartial(y + j, logarithm ? loadPartial(x + j, cols - j) - peak - term : loadPartial(y + j, cols - j) * term, cols - j);
+    }
+  });
+}
+SPARSEC_KERNEL_AS(softmax, softmaxRows<false>);
+SPARSEC_KERNEL_AS(logSoftmax, softmaxRows<true>);
+
+void activate(In<float> input, Out<float> output, int code) {
+  const Activation activation = activationOf(code);
+  output.first(input.size);
+  parallelRanges(input.size, elementsPerTask, [&](size_t begin, size_t end) {
+    activateRange(activation, input.data + begin, output.data + begin, end - begin);
+  });
+}
+SPARSEC_KERNEL(activate);
+
+void gatedProduct(In<float> gate, In<float> up, Out<float> output, int code) {
+  constexpr size_t piece = 4096;
+  const Activation activation = activationOf(code);
+  up.first(gate.size), output.first(gate.size);
+  parallelRanges(gate.size, piece, [&](size_t begin, size_t end) {
+    Scratch<float> activated(piece);
+    activateRange(activation, gate.data + begin, activated.data, end - begin);
+    for (size_t i = begin; i < end; i += lanes) {
+      storePartial(output.data + i, loadPartial(&activated[i - begin], end - i) * loadPartial(up.data + i, end - i), end - i);
+    }
+  });
+}
+SPARSEC_KERNEL(gatedProduct);
+
+void rotateHalves(const float* x, float* y, const float* cosines, const float* sines, size_t half) {
+  for (size_t i = 0; i < half; i += lanes) {
+    const size_t count = half - i;
+    const Floats first = loadPartial(x + i, count), second = loadPartial(x + half + i, count);
+    const Floats cosine = loadPartial(cosines + i, count), sine = loadPartial(sines + i, count);
+    storePartial(y + i, first * cosine - second * sine, count);
+    storePartial(y + half + i, second * cosine + first * sine, count);
+  }
+}
+
+void rotateNeighbours(const float* x, float* y, const float* cosines, const float* sines, size_t half) {
+  for (size_t i = 0; i < half; i++) {
+    const float first = x[2 * i], second = x[2 * i + 1];
+    y[2 * i] = first * cosines[i] - second * sines[i];
+    y[2 * i + 1] = second * cosines[i] + first * sines[i];
+  }
+}
+
+void rotaryEmbedding(In<float> input, Out<float> output, In<float> cosines, In<float> sines, In<int32_t> positions, size_t batch,
+                     size_t heads, size_t tokens, size_t headSize, size_t rotarySize, size_t batchStride, size_t headStride,
+                     size_t tokenStride, bool interleaved) {
+  require(rotarySize % 2 == 0 && rotarySize <= headSize, "the rotary size must be even and within the head");
+  const size_t half = rotarySize / 2, size = extent(batch, extent(heads, extent(tokens, headSize, tokenStride), headStride), batchStride);
+  input.first(size), output.first(size), positions.first(checkedProduct(batch, tokens));
+  if (size == 0) return;
+  forEachRow(batch * tokens, checkedProduct(heads, headSize), [=](size_t index) {
+    const int32_t position = positions[index];
+    require(position >= 0 && checkedProduct(size_t(position) + 1, half) <= smaller(cosines.size, sines.size), "a position is outside the tables");
+    for (size_t head = 0; head < heads; head++) {
+      const size_t start = index / tokens * batchStride + head * headStride + index % tokens * tokenStride;
+      const float* x = input.data + start;
+      float* y = output.data + start;
+      (interleaved ? rotateNeighbours : rotateHalves)(x, y, cosines.data + position * half, sines.data + position * half, half);
+      std::memmove(y + rotarySize, x + rotarySize, (headSize - rotarySize) * sizeof(float));
+    }
+  });
+}
+SPARSEC_KERNEL(rotaryEmbedding);
+
+void crossEntropy(In<float> logits, In<int32_t> targets, Out<double> losses, size_t rows, size_t cols) {
+  logits.first(checkedProduct(rows, cols)), targets.first(rows), losses.first(rows);
+  forEachRow(rows, cols, [=](size_t row) {
+    const int32_t target = targets[row];
+    losses[row] = 0;
+    if (target < 0) return;
+    require(size_t(target) < cols, "a target is outside the row");
+    const float* x = logits.data + row * cols;
+    const float peak = largestOf(x, cols);
+    losses[row] = __builtin_log(sumOfExponentials(x, cols, peak, nullptr)) + (double(peak) - x[target]);
+  });
+}
+SPARSEC_KERNEL(crossEntropy);
+
+void klDivergence(In<float> reference, In<float> logits, Out<double> divergences, size_t rows, size_t cols) {
+  const size_t size = checkedProduct(rows, cols);
+  reference.first(size), logits.first(size), divergences.first(rows);
+  require(cols > 0, "the rows are empty");
+  forEachRow(rows, cols, [=](size_t row) {
+    const float *p = reference.data + row * cols, *q = logits.data + row * cols;
+    const float pPeak = largestOf(p, cols), qPeak = largestOf(q, cols);
+    Scratch<float> weights(cols);
+    const double pTotal = sumOfExponentials(p, cols, pPeak, weights.data), qTotal = sumOfExponentials(q, cols, qPeak, nullptr);
+    const double gaps = sumOverRow(cols, [&](size_t j) {
+      const Floats weight = loadPartial(weights.data + j, cols - j);
+      const Floats gap = (loadPartial(p + j, cols - j) - pPeak) - (loadPartial(q + j, cols - j) - qPeak);
+      return weight == 0.0f ? Floats{} : weight * gap;
+    });
+    divergences[row] = gaps / pTotal + __builtin_log(qTotal / pTotal);
+  });
+}
+SPARSEC_KERNEL(klDivergence);
+
+void argmaxRows(In<float> input, Out<int32_t> indices, size_t rows, size_t cols) {
+  input.first(checkedProduct(rows, cols)), indices.first(rows);
+  require(cols <= INT32_MAX, "the rows are too long");
+  forEachRow(rows, cols, [=](size_t row) {
+    constexpr size_t run = 512;
+    const float* x = input.data + row * cols;
+    float peak = -infinity;
+    size_t index = 0;
+    for (size_t begin = 0; begin < cols; begin += run) {
+      const float largest = largestOf(x + begin, smaller(run, cols - begin));
+      if (largest > peak) peak = largest, index = begin;
+    }
+    while (index < cols && x[index] != peak) index++;
+    indices[row] = index < cols ? int32_t(index) : 0;
+  });
+}
+SPARSEC_KERNEL(argmaxRows);
+
+}  // namespace
+}  // namespace sparsec
