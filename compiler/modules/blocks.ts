@@ -36,7 +36,7 @@ export function mergeSublayers(sublayers: readonly Sublayer[], units: Units): La
     if (members.length === 0) continue;
     const [role, last] = members[members.length - 1];
     const known = owners.get(last);
-    const layer =
+    const layer: Layer =
       known?.members.get(role) === last ? known : { kind: kindOf(sublayer), members: new Map(), copies: [] };
     const own = members.filter(([, unit]) => (owners.get(unit) ?? layer) === layer);
     // An MLP cannot start with the end of another sublayer, while attention may borrow keys from an earlier one.

@@ -12,8 +12,6 @@ export interface Dense {
   readonly transposed: boolean;
   readonly rows: number;
   readonly cols: number;
-  /** The rows that are meant, when not all are. */
-  readonly select?: readonly number[];
 }
 
 /** Some rows of a site's weight: a dense matrix, or else a product of packed factors. */

@@ -1,0 +1,125 @@
+/** What a rewrite adds to the outermost graph, where every branch can see it. Each thing is added once. */
+import { DOMAIN, packedNode } from "../../runtime/formats/operators.js";
+import type { PackedWeight } from "../../runtime/formats/weight.js";
+import { type AttributeLiteral, int64Tensor, makeNode } from "../../runtime/onnx/build.js";
+import { dataTypeNumber } from "../../runtime/onnx/data-types.js";
+import type { DataType, Graph, Node, StoredTensor } from "../../runtime/onnx/ir.js";
+import { nameAllocator } from "../../runtime/onnx/scopes.js";
+import { swapLastTwo } from "../modules/constants.js";
+import { addedName, range } from "../modules/site.js";
+import { sameTensor, tensorSample } from "../modules/ties.js";
+
+export type Attributes = Readonly<Record<string, AttributeLiteral>>;
+
+/** A node that has no output name yet. */
+export type Call = Omit<Node, "name" | "outputs">;
+
+export function call(op: string, inputs: readonly string[], attributes: Attributes = {}): Call {
+  return makeNode(op, inputs, [], attributes);
+}
+
+const callKey = ({ domain, op, inputs, attributes }: Call): string =>
+  JSON.stringify([domain, op, inputs, [...attributes]]);
+
+/** Collects nodes, computing each distinct call once. */
+export class Nodes {
+  private pending: Node[] = [];
+  protected readonly known = new Map<string, string>();
+
+  constructor(readonly fresh: (name: string) => string) {}
+
+  /** The call's result, under a name that marks it as added. */
+  value(wanted: Call, label: string): string {
+    const key = callKey(wanted);
+    const name = this.known.get(key) ?? this.named(wanted, this.fresh(addedName(label)));
+    this.known.set(key, name);
+    return name;
+  }
+
+  /** The call's result, under exactly this name. */
+  named(wanted: Call, output: string): string {
+    this.push({ ...wanted, name: this.fresh(`${output}/${wanted.op}`), outputs: [output] });
+    return output;
+  }
+
+  push(node: Node): void {
+    this.pending.push(node);
+  }
+
+  /** The nodes added since the last time. */
+  take(): Node[] {
+    const nodes = this.pending;
+    this.pending = [];
+    return nodes;
+  }
+}
+
+export class ConstantPool extends Nodes {
+  readonly initializers: Map<string, StoredTensor>;
+  private readonly names: Map<StoredTensor, string>;
+  private readonly bySample = new Map<string, StoredTensor[]>();
+
+  constructor(graph: Graph) {
+    super(nameAllocator(graph));
+    this.initializers = new Map(graph.initializers);
+    this.names = new Map([...graph.initializers].map(([name, tensor]) => [tensor, name]));
+    // What an earlier rewrite stored is shared too.
+    for (const node of graph.nodes) {
+      const tensors = node.inputs.flatMap((name) => graph.initializers.get(name) ?? []);
+      if (node.domain !== DOMAIN || tensors.length < node.inputs.length) continue;
+      for (const tensor of tensors) this.shared(tensor, "");
+      this.known.set(callKey(node), node.outputs[0]);
+    }
+  }
+
+  has(tensor: StoredTensor): boolean {
+    return this.names.has(tensor);
+  }
+
+  /** The name of this very tensor. It is not read. */
+  stored(tensor: StoredTensor, label: string): string {
+    const name = this.names.get(tensor) ?? this.fresh(addedName(label));
+    this.names.set(tensor, name);
+    this.initializers.set(name, tensor);
+    return name;
+  }
+
+  /** The name of a tensor with these bytes. */
+  shared(tensor: StoredTensor, label: string): string {
+    const alike = this.bySample.get(tensorSample(tensor)) ?? [];
+    const twin = alike.find((other) => sameTensor(other, tensor));
+    if (!twin) this.bySample.set(tensorSample(tensor), [...alike, tensor]);
+    return this.stored(twin ?? tensor, label);
+  }
+
+  integers(values: readonly number[], dims?: readonly number[]): string {
+    return this.shared(int64Tensor(values, dims), "integers");
+  }
+
+  cast(name: string, from: DataType, to: DataType): string {
+    return from === to ? name : this.value(call("Cast", [name], { to: dataTypeNumber(to) }), `${name}.cast`);
+  }
+
+  /** The [rows, cols] matrix, as `type`. */
+  packed(weight: PackedWeight, type: DataType, label: string): string {
+    const inputs = [...weight.tensors].map(([role, tensor]) => this.shared(tensor, `${label}.${role}`));
+    return this.cast(this.value(packedNode(weight, inputs, ""), label), "float32", type);
+  }
+
+  reshaped(name: string, dims: readonly number[]): string {
+    return this.value(call("Reshape", [name, this.integers(dims)]), `${name}.reshaped`);
+  }
+
+  /** Swaps the last two of `rank` axes. */
+  transposed(name: string, rank = 2): string {
+    return this.value(swapCall(name, rank), `${name}.transposed`);
+  }
+
+  stacked(names: readonly string[]): string {
+    return names.length === 1 ? names[0] : this.value(call("Concat", names, { axis: 0 }), `${names[0]}.stacked`);
+  }
+}
+
+export function swapCall(name: string, rank: number): Call {
+  return call("Transpose", [name], { perm: swapLastTwo(range(rank)) });
+}

@@ -1,0 +1,112 @@
+/**
+ * Puts replacements into a model. Where it can, the model's own node stays and only its weight changes; a product
+ * of several factors becomes several nodes. The model may be a part of the one that the modules were found in, or
+ * the result of an earlier rewrite.
+ */
+import { DOMAIN, packedFunction, VERSION, zeroedCount } from "../../runtime/formats/operators.js";
+import type { Graph, Model, Node } from "../../runtime/onnx/ir.js";
+import { dropUnread, mapSubgraphs, namesRead } from "../../runtime/onnx/scopes.js";
+import { sortNodes } from "../../runtime/onnx/sort.js";
+import { allNodes } from "../../runtime/onnx/traverse.js";
+import { groupBy } from "../collections.js";
+import { isAdded } from "../modules/constants.js";
+import { buildDataflow } from "../modules/dataflow.js";
+import type { Module, Replacement } from "../modules/module.js";
+import { isPlain, range, type Site, sameRows } from "../modules/site.js";
+import { findSites } from "../modules/sites.js";
+import { activated, denseOperand, type Emitter, expand } from "./expand.js";
+import { lower, type Products } from "./lower.js";
+import { type Labelled, planParts } from "./parts.js";
+import { ConstantPool, Nodes } from "./pool.js";
+
+/** The parts stack into one matrix, and want the same input. */
+function fitsInPlace({ site, parts }: Products[number]): boolean {
+  const single = parts.every(({ factors }) => factors.length <= 1 && (factors[0]?.repeat ?? 1) === 1);
+  const modes = parts.map(
+    ({ activations }) => activations && `${zeroedCount(activations, site.cols)} ${!activations.int8}`,
+  );
+  const oneInput = modes.every((mode) => mode === modes[0]) && !(modes[0] && site.transposedInput);
+  const rows = parts.flatMap((part) => part.rows);
+  return single && oneInput && sameRows(rows, range(site.rows));
+}
+
+function weightOperand(pool: ConstantPool, site: Site, parts: readonly Labelled[]): string {
+  if (parts.length === 1 && parts[0].dense) return denseOperand(pool, site, parts[0].dense, site.transposed);
+  const matrix = pool.stacked(
+    parts.map(({ dense, factors, label }) =>
+      dense ? denseOperand(pool, site, dense, false) : pool.packed(factors[0].weight, site.type, label),
+    ),
+  );
+  const shaped = site.dims.length === 2 ? matrix : pool.reshaped(matrix, site.dims);
+  return site.transposed ? pool.transposed(shaped, site.dims.length) : shaped;
+}
+
+function rewriteNode(emitter: Emitter, products: Products): void {
+  const [{ site, parts }] = products;
+  const { node } = site.step;
+  const input = site.input?.name ?? "";
+  if (!site.expanded && products.every(fitsInPlace)) {
+    const inputs = [...node.inputs];
+    for (const product of products) {
+      inputs[product.site.operand] = weightOperand(emitter.pool, product.site, product.parts);
+    }
+    if (site.kind !== "embedding") inputs[site.operand === 0 ? 1 : 0] = activated(emitter, site, parts[0], input);
+    emitter.body.push({ ...node, inputs });
+  } else if (site.expanded || isPlain(site.step, site.operand)) {
+    emitter.body.push({ ...expand(emitter, site, parts, input), name: node.name, outputs: node.outputs });
+  } else lower(emitter, products);
+}
+
+type Edits = Map<Graph, { readonly body: Nodes; readonly nodes: Map<Node, Node[]> }>;
+
+function applyEdits(graph: Graph, edits: Edits): Graph {
+  const replaced = edits.get(graph)?.nodes;
+  const nodes = graph.nodes.flatMap(
+    (node) => replaced?.get(node) ?? mapSubgraphs(node, (inner) => applyEdits(inner, edits)),
+  );
+  return { ...graph, nodes };
+}
+
+/** Declares exactly the `ai.sparsec` operators that the graph uses. */
+function withFunctions(model: Model): Model {
+  const used = new Set([...allNodes(model.graph)].flatMap((node) => (node.domain === DOMAIN ? [node.op] : [])));
+  if (used.size === 0) return model;
+  const definitions = [...used].sort().map((op) => packedFunction(op, model.opsets.get("") ?? 13));
+  return {
+    ...model,
+    opsets: new Map(model.opsets).set(DOMAIN, VERSION),
+    functions: [...model.functions.filter((local) => local.domain !== DOMAIN), ...definitions],
+  };
+}
+
+export function rewriteModel(model: Model, replacements: ReadonlyMap<Module, Replacement>): Model {
+  const sites = findSites(buildDataflow(model.graph));
+  const pool = new ConstantPool(model.graph);
+  const planned = planParts(sites, replacements, (tensor) => pool.has(tensor));
+  if (planned.size === 0) return model;
+
+  const edits: Edits = new Map();
+  for (const together of groupBy(sites, (site) => site.step)) {
+    const products = together.flatMap((site) => {
+      const parts = planned.get(site);
+      return parts ? [{ site, parts }] : [];
+    });
+    const [{ step, output }] = together;
+    const edit = edits.get(output.graph) ?? { body: new Nodes(pool.fresh), nodes: new Map() };
+    if (products.length === 0 || edit.nodes.has(step.node)) continue;
+    rewriteNode({ pool, body: edit.body }, products);
+    edit.nodes.set(step.node, edit.body.take());
+    edits.set(output.graph, edit);
+  }
+
+  const edited = applyEdits(model.graph, edits);
+  const nodes = sortNodes([...pool.take(), ...edited.nodes]);
+  const wasRead = namesRead(model.graph);
+  const graph = dropUnread(
+    { ...edited, nodes, initializers: pool.initializers },
+    (name) => wasRead.has(name) || isAdded(name),
+  );
+  // Some standard operator is always added or kept, even in a model made only of other domains.
+  const opsets = model.opsets.has("") ? model.opsets : new Map(model.opsets).set("", 13);
+  return withFunctions({ ...model, irVersion: Math.max(model.irVersion, 8), opsets, graph });
+}
