@@ -5,6 +5,7 @@ import { logitsName } from "../fuse/last-position.js";
 import { splitProjection } from "../fuse/product.js";
 import { type CompileNodes, isFused, isOperator, Rewriter } from "../fuse/rewriter.js";
 import { Weights } from "../fuse/weights.js";
+import { constantOf } from "../onnx/constants.js";
 import type { Graph, Model, Node, ValueInfo } from "../onnx/ir.js";
 import { nodeReads, subgraphs } from "../onnx/traverse.js";
 import type { Compute } from "../ops/operator.js";
@@ -90,9 +91,9 @@ class Loader {
 
   /** Takes a node out of the graph if its results are constants. */
   #fold(node: Node): boolean {
-    const value = node.attributes.get("value");
-    if (isOperator(node, "Constant") && value?.kind === "tensor") {
-      this.constants.store(node.outputs[0], value.value);
+    const stored = constantOf(node);
+    if (stored !== undefined) {
+      this.constants.store(node.outputs[0], stored);
       return true;
     }
     if (!this.constants.canFold(node) || !isDeterministic(node)) return false;

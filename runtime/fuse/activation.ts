@@ -8,9 +8,10 @@ import type { FusedActivation } from "../linear/linear.js";
 import { readInt, readString } from "../onnx/attributes.js";
 import type { Node } from "../onnx/ir.js";
 import { badShape, showDims } from "../ops/define.js";
+import { floatsOf } from "../ops/limits.js";
 import type { Compute } from "../ops/operator.js";
 import type { Value } from "../value.js";
-import { floatsOf, fusedNode, isFloat, isOperator, otherInput, type Rewriter, type Shortcut } from "./rewriter.js";
+import { fusedNode, isFloat, isOperator, otherInput, type Rewriter, type Shortcut } from "./rewriter.js";
 
 /** Coefficients from the constant term up, in one variable. A constant has no variable. */
 interface Polynomial {

@@ -11,6 +11,7 @@ import type { FusedActivation, Linear } from "../linear/linear.js";
 import { readInt } from "../onnx/attributes.js";
 import type { Node } from "../onnx/ir.js";
 import { badShape, sameDims, showDims } from "../ops/define.js";
+import { floatsOf } from "../ops/limits.js";
 import type { Allocate } from "../ops/operator.js";
 import { allAxes, span } from "../ops/tensor/axes.js";
 import { binary } from "../ops/tensor/compute.js";
@@ -19,7 +20,7 @@ import { readWindowAttributes, type WindowAttributes, type WindowAxis, windowAxe
 import type { Value } from "../value.js";
 import { Follower } from "./follower.js";
 import { modeBefore } from "./product.js";
-import { floatsOf, fusedNode, isOperator, type Rewriter } from "./rewriter.js";
+import { fusedNode, isOperator, type Rewriter } from "./rewriter.js";
 import type { Weights } from "./weights.js";
 
 interface Convolution {

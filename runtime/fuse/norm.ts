@@ -3,8 +3,9 @@ import { neural } from "../kernels/neural.js";
 import { readFlag, readInt, readInts } from "../onnx/attributes.js";
 import { dataTypeNumber } from "../onnx/data-types.js";
 import type { Node } from "../onnx/ir.js";
+import { floatsOf } from "../ops/limits.js";
 import type { Value } from "../value.js";
-import { floatsOf, isFloat, isOperator, otherInput, type Rewriter, type Shortcut } from "./rewriter.js";
+import { isFloat, isOperator, otherInput, type Rewriter, type Shortcut } from "./rewriter.js";
 
 interface Norm {
   readonly centered: boolean;

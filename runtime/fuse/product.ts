@@ -6,6 +6,7 @@ import { readFlag, readFloat, readInt } from "../onnx/attributes.js";
 import { makeNode } from "../onnx/build.js";
 import type { DataType, Node } from "../onnx/ir.js";
 import { badShape, sameDims, showDims } from "../ops/define.js";
+import { floatsOf } from "../ops/limits.js";
 import type { Compute } from "../ops/operator.js";
 import { span } from "../ops/tensor/axes.js";
 import { binary, scaled } from "../ops/tensor/compute.js";
@@ -13,7 +14,7 @@ import { resolveIndices } from "../ops/tensor/move.js";
 import type { Value } from "../value.js";
 import { Follower } from "./follower.js";
 import { lastPosition } from "./last-position.js";
-import { floatsOf, fusedNode, isOperator, otherInput, type Rewriter } from "./rewriter.js";
+import { fusedNode, isOperator, otherInput, type Rewriter } from "./rewriter.js";
 import { dimsAfter, standardCompute } from "./shapes.js";
 import type { Weights } from "./weights.js";
 

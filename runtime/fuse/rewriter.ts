@@ -1,5 +1,4 @@
 /** One graph's nodes, with the queries and the one edit that fusions need. */
-import { SparsecError } from "../errors.js";
 import type { Constants } from "../execute/constants.js";
 import type { Implementation, Inputs, Run } from "../execute/step.js";
 import type { Node } from "../onnx/ir.js";
@@ -42,11 +41,6 @@ export function otherInput(node: Node, name: string): string {
 
 export function isFloat(value: Pick<Value, "type">): boolean {
   return value.type === "float32" || value.type === "float16" || value.type === "bfloat16";
-}
-
-export function floatsOf(value: Value): Float32Array {
-  if (isFloat(value)) return value.data as Float32Array;
-  throw new SparsecError("type-mismatch", `A floating-point weight cannot multiply ${value.type} values.`);
 }
 
 /** A fast path for a pattern. It returns undefined for ranks, shapes or types that it does not cover. */

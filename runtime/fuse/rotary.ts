@@ -5,9 +5,10 @@ import { neural } from "../kernels/neural.js";
 import { readInt } from "../onnx/attributes.js";
 import type { Node } from "../onnx/ir.js";
 import { numbersOf, sameDims } from "../ops/define.js";
+import { floatsOf } from "../ops/limits.js";
 import type { Value, ValueData } from "../value.js";
 import { strideBefore } from "./layout.js";
-import { floatsOf, isFloat, isOperator, otherInput, type Rewriter, type Shortcut } from "./rewriter.js";
+import { isFloat, isOperator, otherInput, type Rewriter, type Shortcut } from "./rewriter.js";
 
 /** Every layer reads the same cosines and sines, so each run cuts them once. */
 const halvedTables = new WeakMap<Run, Map<ValueData, Float32Array | undefined>>();

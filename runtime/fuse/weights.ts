@@ -12,9 +12,10 @@ import { dataTypeOf } from "../onnx/data-types.js";
 import type { DataType, Node } from "../onnx/ir.js";
 import { allocate } from "../ops/allocate.js";
 import { sameDims } from "../ops/define.js";
+import { floatsOf } from "../ops/limits.js";
 import { span } from "../ops/tensor/axes.js";
 import { transpose } from "../ops/tensor/move.js";
-import { floatsOf, isFloat, isOperator } from "./rewriter.js";
+import { isFloat, isOperator } from "./rewriter.js";
 import { dimsAfter, standardCompute } from "./shapes.js";
 import { stacked } from "./stacked.js";
 
