@@ -46,7 +46,7 @@ export class Body {
 
   /** The caller's integer attribute, as a one-element vector. */
   size(name: string): string {
-    return this.add("Unsqueeze", [this.attribute(name), this.vector(0)]);
+    return this.reshape(this.attribute(name), 1);
   }
 
   vector(...sizes: Size[]): string {

@@ -1,5 +1,5 @@
 /** Reads a packed weight's tensors into one element for each position, checking their contents on the way. */
-import { halvesToFloats } from "../kernels/halves.js";
+import { convert } from "../kernels/convert.js";
 import { type Elements, packing } from "../kernels/packing.js";
 import type { StoredTensor } from "../onnx/ir.js";
 import { type Encoding, inputNames, type Layout, parseOperator, type Values } from "./encoding.js";
@@ -33,7 +33,7 @@ function view<Data>(packed: PackedWeight, name: string, type: ArrayType<Data>): 
 
 export function widened(halves: Uint16Array): Float32Array {
   const values = new Float32Array(halves.length);
-  halvesToFloats(halves, values);
+  convert.float16ToFloat32(halves, values);
   return values;
 }
 

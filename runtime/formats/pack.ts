@@ -1,6 +1,6 @@
 /** Weight to artifact tensors and back. Equal masks give equal layout tensors, so they can be stored once. */
 import { SparsecError } from "../errors.js";
-import { floatsToHalves } from "../kernels/halves.js";
+import { convert } from "../kernels/convert.js";
 import { type Elements, maskStride, packing } from "../kernels/packing.js";
 import { storedTensor } from "../onnx/build.js";
 import type { StoredTensor } from "../onnx/ir.js";
@@ -59,7 +59,8 @@ export function estimateStorage(query: StorageQuery): { format: string; bytes: n
 
 function narrowed(values: Float32Array, what: string): Uint16Array {
   const halves = new Uint16Array(values.length);
-  if (floatsToHalves(values, halves)) return halves;
+  convert.float32ToFloat16(values, halves);
+  if (packing.finiteHalves(halves)) return halves;
   throw new SparsecError(
     "weight-overflow",
     `${what} does not fit in float16, whose largest value is 65504.`,
@@ -69,7 +70,7 @@ function narrowed(values: Float32Array, what: string): Uint16Array {
 
 function scalesTensor(scales: Float32Array, dims: readonly number[]): StoredTensor {
   const halves = new Uint16Array(scales.length);
-  floatsToHalves(scales, halves);
+  convert.float32ToFloat16(scales, halves);
   const exact = storedTensor("float32", dims, scales.slice());
   const again = new Uint8Array(widened(halves).buffer);
   return packing.sameBytes(again, exact.bytes()) ? storedTensor("float16", dims, halves) : exact;

@@ -56,6 +56,10 @@ export const packing = defineKernels({
     return zerosFit && scales.every((scale) => scale > 0 && Number.isFinite(scale));
   },
 
+  finiteHalves(halves: Uint16Array): boolean {
+    return halves.every((bits) => (bits & 0x7c00) !== 0x7c00);
+  },
+
   scaleCodes(
     codes: Int8Array,
     rows: number,

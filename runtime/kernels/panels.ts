@@ -5,8 +5,8 @@
  * A sparse matrix stores only its nonzero cells, and a bit for every cell.
  */
 import { type EpilogueArguments, epilogueStore } from "./activation.js";
+import { halfValue } from "./convert.js";
 import { defineKernels } from "./define.js";
-import { halfValue } from "./halves.js";
 import type { Elements } from "./packing.js";
 
 export const PANEL_ROWS = 16;

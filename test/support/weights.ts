@@ -1,4 +1,6 @@
 /** Seeded weights that lie exactly on their precision, so that packing must give them back unchanged. */
+import { DOMAIN, packedFunction, packedNode, VERSION } from "../../runtime/formats/operators.js";
+import { makeGraph, makeModel, makeNode } from "../../runtime/onnx/build.js";
 import { randomFloats } from "./backends.js";
 
 function randomMask(rows, cols, structure, density, seed) {
@@ -57,3 +59,36 @@ export const precisions = [
   { bits: 3, groupSize: 128, zeros: true },
   { bits: 2, groupSize: 32 },
 ];
+
+/** Each layout with each precision, and the corner cases of each layout. */
+export function everyEncoding() {
+  const layouts = [
+    { rows: 5, cols: 53 },
+    { rows: 9, cols: 171, density: 0.3 },
+    { rows: 7, cols: 52, structure: { kind: "nm", n: 2, m: 4 } },
+    { rows: 10, cols: 66, density: 0.4, structure: { kind: "block", rows: 4, cols: 3 } },
+    { rows: 12, cols: 333, density: 0.004 },
+  ];
+  const patterns = ["1:4", "1:2", "3:5", "4:8", "2:16", "5:10"].map((text) => text.split(":").map(Number));
+  return [
+    ...layouts.flatMap((layout) => precisions.map((precision) => randomWeight({ ...layout, precision }))),
+    ...patterns.map(([n, m]) => randomWeight({ rows: 3, cols: 80, precision: "f16", structure: { kind: "nm", n, m } })),
+    ...["f32", { bits: 3 }].map((precision) => randomWeight({ rows: 3, cols: 20, precision, density: 0 })),
+  ];
+}
+
+/** A model from `x` to `y`, both of shape `dims` unless `outputDims` is given, whose first node is one of ours. */
+export function operatorModel(nodes, initializers, dims, opset, outputDims = dims) {
+  const inputs = [{ name: "x", type: "float32", dims }];
+  const outputs = [{ name: "y", type: "float32", dims: outputDims }];
+  const model = makeModel(makeGraph({ nodes, initializers, inputs, outputs }), opset);
+  const opsets = new Map(model.opsets).set(DOMAIN, VERSION);
+  return { ...model, opsets, functions: [packedFunction(nodes[0].op, opset)] };
+}
+
+/** y = x · W for a square x. */
+export function weightModel(packed, opset) {
+  const { rows, cols, tensors } = packed;
+  const nodes = [packedNode(packed, [...tensors.keys()], "w"), makeNode("MatMul", ["x", "w"], ["y"])];
+  return operatorModel(nodes, tensors, [rows, rows], opset, [rows, cols]);
+}

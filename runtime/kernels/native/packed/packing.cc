@@ -62,6 +62,14 @@ bool validGrid(In<float> scales, OptionalIn<int8_t> zeros, int bits) {
 }
 SPARSEC_KERNEL(validGrid);
 
+bool finiteHalves(In<uint16_t> halves) {
+  for (size_t i = 0; i < halves.size; i++) {
+    if ((halves[i] & 0x7c00) == 0x7c00) return false;
+  }
+  return true;
+}
+SPARSEC_KERNEL(finiteHalves);
+
 void scaleCodes(In<int8_t> codes, size_t rows, size_t cols, size_t groupSize, In<float> scales, OptionalIn<int8_t> zeros,
                 Out<float> values) {
   values.first(checkedProduct(rows, cols));
