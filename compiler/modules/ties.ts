@@ -2,12 +2,17 @@
 import type { PackedWeight } from "../../runtime/formats/weight.js";
 import type { StoredTensor } from "../../runtime/onnx/ir.js";
 import { groupBy } from "../collections.js";
+import { matrixOf, view } from "../linalg/matrix.js";
+import { transposed } from "../linalg/product.js";
+import { storedTensor } from "../../runtime/onnx/build.js";
 import { type Dense, type Part, range, type Site } from "./site.js";
-import { denseMatrix } from "./weights.js";
+import { storedFloats } from "./weights.js";
 
 type Stored = Dense | PackedWeight;
 
-const samples = 24;
+const samples = 12;
+/** Large tensors are compared this much at a time, which stays in the cache. */
+const stripBytes = 1 << 20;
 
 const sameBytes = (first: ArrayBufferView, second: ArrayBufferView): boolean =>
   Buffer.from(first.buffer, first.byteOffset, first.byteLength).equals(
@@ -18,9 +23,15 @@ const sameBytes = (first: ArrayBufferView, second: ArrayBufferView): boolean =>
 const spread = (length: number, step: number): number[] =>
   range(samples, 1).map((index) => Math.floor(((index * step) % 1) * length));
 
+function readerOf(tensor: StoredTensor): (offset: number, length: number) => Uint8Array {
+  if (tensor.peek) return tensor.peek.bind(tensor);
+  const whole = tensor.bytes();
+  return (offset, length) => whole.subarray(offset, offset + length);
+}
+
 function sampleAt(tensor: StoredTensor, offsets: readonly number[], width: number): string {
-  const whole = tensor.peek ? undefined : tensor.bytes();
-  return offsets.map((offset) => tensor.peek?.(offset, width) ?? whole?.subarray(offset, offset + width)).join();
+  const read = readerOf(tensor);
+  return tensor.byteLength === 0 ? "" : offsets.map((offset) => read(offset, width)).join();
 }
 
 const tensorSamples = new WeakMap<StoredTensor, string>();
@@ -48,19 +59,25 @@ function remembered(first: StoredTensor, second: StoredTensor, question: string,
 export function sameTensor(first: StoredTensor, second: StoredTensor): boolean {
   if (first === second) return true;
   if (tensorSample(first) !== tensorSample(second)) return false;
-  return remembered(first, second, "bytes", () => sameBytes(first.bytes(), second.bytes()));
+  return remembered(first, second, "bytes", () => {
+    const [one, other] = [readerOf(first), readerOf(second)];
+    return range(Math.ceil(first.byteLength / stripBytes)).every((strip) => {
+      const length = Math.min(stripBytes, first.byteLength - strip * stripBytes);
+      return sameBytes(one(strip * stripBytes, length), other(strip * stripBytes, length));
+    });
+  });
 }
 
 function matrixSample(matrix: Stored): string {
   if (!("tensor" in matrix)) {
     return [matrix.op, JSON.stringify(matrix.attributes), ...[...matrix.tensors.values()].map(tensorSample)].join();
   }
-  const { tensor, transposed, rows, cols } = matrix;
-  if (tensor.dims.length !== 2) return `${transposed}${tensorSample(tensor)}`;
+  const { tensor, transposed: turned, rows, cols } = matrix;
+  if (tensor.dims.length !== 2) return `${turned}${tensorSample(tensor)}`;
   const width = tensor.byteLength / (rows * cols);
   const columns = spread(cols, Math.PI);
   const offsets = spread(rows, Math.SQRT2).map((row, i) =>
-    transposed ? columns[i] * rows + row : row * cols + columns[i],
+    turned ? columns[i] * rows + row : row * cols + columns[i],
   );
   return (
     tensor.type +
@@ -72,6 +89,20 @@ function matrixSample(matrix: Stored): string {
   );
 }
 
+/** Only the turned copy is held whole. */
+function sameTransposed({ tensor, rows, cols }: Dense, turned: Dense): boolean {
+  const columns = matrixOf(cols, rows, storedFloats(turned.tensor));
+  const read = readerOf(tensor);
+  const rowBytes = tensor.byteLength / rows;
+  const height = Math.ceil(stripBytes / rowBytes);
+  return range(Math.ceil(rows / height)).every((strip) => {
+    const count = Math.min(height, rows - strip * height);
+    const bytes = read(strip * height * rowBytes, count * rowBytes);
+    const own = storedFloats(storedTensor(tensor.type, [count, cols], bytes.slice()));
+    return sameBytes(own, transposed(view(columns, 0, strip * height, cols, count)).data);
+  });
+}
+
 /** For two matrices with equal samples. */
 function confirmed(first: Stored, second: Stored): boolean {
   if ("tensors" in first && "tensors" in second) {
@@ -80,10 +111,8 @@ function confirmed(first: Stored, second: Stored): boolean {
   }
   if (!("tensor" in first && "tensor" in second)) return false;
   if (first.transposed === second.transposed) return sameTensor(first.tensor, second.tensor);
-  const question = `${first.transposed}`;
-  return remembered(first.tensor, second.tensor, question, () =>
-    sameBytes(denseMatrix(first).data, denseMatrix(second).data),
-  );
+  const [upright, turned] = first.transposed ? [second, first] : [first, second];
+  return remembered(upright.tensor, turned.tensor, "transposed", () => sameTransposed(upright, turned));
 }
 
 const storedIn = (part: Part): Stored[] => (part.dense ? [part.dense] : part.factors.map((factor) => factor.weight));
@@ -128,6 +157,12 @@ export class Ties {
     this.byShape.delete(shapeOf(own));
     const found = this.lookalikes.get(own)?.find((other) => other === own || !certain || confirmed(other, own));
     return (found ?? own) as Matrix;
+  }
+
+  /** For two parts whose uncertain keys are equal: whether they really hold the same matrix. */
+  confirm(first: Part, second: Part): boolean {
+    const others = storedIn(second);
+    return storedIn(first).every((matrix, index) => confirmed(matrix, others[index]));
   }
 
   /** Equal for parts that hold the same matrix. */

@@ -30,9 +30,13 @@ function groupSites(sites: readonly Site[], ties: Ties): Site[][] {
       groups.push([site]);
       continue;
     }
-    const key = JSON.stringify([site.kind, site.convolution, site.parts.map((part) => [ties.key(part), part.rows[0]])]);
+    const key = JSON.stringify([site.kind, site.convolution, site.parts.map((part) => [ties.key(part, false), part.rows[0]])]);
     const candidates = byWeight.get(key) ?? [];
-    const group = candidates.find((others) => lookup || others.every((other) => exclusive(other.step, site.step)));
+    const group = candidates.find(
+      (others) =>
+        (lookup || others.every((other) => exclusive(other.step, site.step))) &&
+        site.parts.every((part, index) => ties.confirm(part, others[0].parts[index])),
+    );
     if (group) group.push(site);
     else {
       groups.push([site]);

@@ -11,7 +11,7 @@ import { type Dense, type Part, type Site, sameRows } from "./site.js";
 export const storedFloats = (tensor: StoredTensor): Float32Array => toValue(tensor).data as Float32Array;
 
 /** All of the tensor's rows. May share its memory. */
-export function denseMatrix({ tensor, transposed: flipped, rows, cols }: Dense): Matrix {
+function denseMatrix({ tensor, transposed: flipped, rows, cols }: Dense): Matrix {
   const values = storedFloats(tensor);
   if (!flipped) return matrixOf(rows, cols, values);
   if (tensor.dims.length === 2) return transposed(matrixOf(cols, rows, values));
