@@ -45,3 +45,11 @@ export async function readCompanions(
   if (files.has("tokenizer.json") && incomplete) files.set("tokenizer_config.json", jsonBytes(settings));
   return files;
 }
+
+/** Weighted layers that sentence-transformers keeps in folders of their own, outside the checkpoint. */
+export function leftOutLayers(repository: Repository): string[] {
+  const folders = new Set([...repository.files].flatMap((name) => /^\d+_Dense(?=\/)/.exec(name) ?? []));
+  return [...folders].map(
+    (folder) => `${folder} is not part of the model: embeddings are those from before that layer.`,
+  );
+}

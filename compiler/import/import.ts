@@ -4,7 +4,7 @@ import { basename, dirname, posix, resolve } from "node:path";
 import { SparsecError } from "../../runtime/errors.js";
 import { buildModel, chooseArchitecture } from "./architectures/registry.js";
 import { UnsupportedModel } from "./architectures/settings.js";
-import { readCompanions } from "./companions.js";
+import { leftOutLayers, readCompanions } from "./companions.js";
 import { joinEncoderDecoder } from "./encoder-decoder.js";
 import { hubRepository } from "./hub/hub.js";
 import { parseHubReference } from "./hub/reference.js";
@@ -24,6 +24,8 @@ interface Location {
 }
 
 type Weights = Pick<ImportedModel, "model" | "bytes" | "warnings" | "files">;
+
+const oneFile: Weights["files"] = (model) => new Map([["model.onnx", model]]);
 
 async function locateOnHub(reference: string, options: ImportOptions): Promise<Location> {
   const parsed = parseHubReference(reference);
@@ -57,7 +59,7 @@ function locateOnDisk(reference: string, { directory = "." }: ImportOptions): Lo
 
 async function importOnnx(repository: Repository, names: readonly string[]): Promise<Weights> {
   const first = await readOnnx(repository, names[0]);
-  if (names.length === 1) return { ...first, warnings: [], files: (model) => new Map([["model.onnx", model]]) };
+  if (names.length === 1) return { ...first, warnings: [], files: oneFile };
   const second = await readOnnx(repository, names[1]);
   const { model, split } = joinEncoderDecoder(first.model, second.model);
   const cached = names[1].replace(/decoder_model\.onnx$/, "decoder_with_past_model.onnx");
@@ -87,7 +89,8 @@ async function importCheckpoint(repository: Repository, name: string, config: Js
   }
   chooseArchitecture(config);
   const { tensors, bytes } = await readCheckpoint(repository, name);
-  return { ...buildModel(config, tensors), bytes, files: (model) => new Map([["model.onnx", model]]) };
+  const { model, warnings } = buildModel(config, tensors);
+  return { model, bytes, warnings: [...warnings, ...leftOutLayers(repository)], files: oneFile };
 }
 
 async function importWeights({ repository, folder, file }: Location, config: JsonObject): Promise<Weights> {

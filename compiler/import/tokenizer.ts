@@ -42,7 +42,7 @@ function createPipeline(imported: Source): Pipeline {
   if (!hasTokenizer(imported)) {
     throw new SparsecError(
       "tokenizer-missing",
-      `${imported.reference} has no tokenizer: no tokenizer.json, vocab.txt, or vocab.json with merges.txt.`,
+      `${imported.reference} has no tokenizer.json, and no vocabulary that one can be built from.`,
       "Put the model's tokenizer.json beside it; `AutoTokenizer.from_pretrained(NAME).save_pretrained(FOLDER)` writes one.",
     );
   }

@@ -135,7 +135,9 @@ export function buildTokenizer(files: Files, settings: JsonObject, config: JsonO
   const [words, merges] = [files.get("vocab.txt"), files.get("merges.txt")];
   let tokens: Tokens;
   let parts: JsonObject;
-  if (words && /^(bert|distilbert|electra|mobilebert|undefined)(tokenizer(fast)?)?$/.test(family)) {
+  // With no config to go by, a vocab.txt may be any list of words.
+  const looksLikeBert = family === "undefined" && words && lines(words).includes("[CLS]");
+  if (words && (looksLikeBert || /^(bert|distilbert|electra|mobilebert)(tokenizer(fast)?)?$/.test(family))) {
     tokens = new Tokens(Object.fromEntries(lines(words).map((word, id) => [word, id])), settings, files);
     parts = wordPiece(tokens, settings);
   } else if (merges && files.has("vocab.json") && /^(gpt2|opt|roberta|bart|qwen[23]|undefined)/.test(family)) {

@@ -38,7 +38,8 @@ export async function hubRepository(reference: HubReference, options: ImportOpti
   }
 
   async function locate(): ReturnType<typeof ask> {
-    if (!cached) {
+    // A snapshot without weights, as loading only a tokenizer leaves, is nothing to fall back on.
+    if (!cached || !cache.names(cached).some((name) => /\.(onnx|safetensors)$/.test(name))) {
       if (settings.offline) throw notCached(label);
       return ask(true);
     }

@@ -192,6 +192,14 @@ describe("a bad connection", () => {
     expect((await importModel("hf:owner/name")).bytes).toBe(weights.length);
   });
 
+  test("a cache that has no weights does not count as the model", async () => {
+    await importModel("hf:owner/name");
+    for (const path of [[".sparsec"], ["snapshots", hub.commit, "model.safetensors"]])
+      fs.rmSync(cached(...path), { recursive: true });
+    vi.stubEnv("HF_HUB_OFFLINE", "1");
+    expect(await failure()).toMatchObject({ code: "hub-offline" });
+  });
+
   test("HF_HUB_OFFLINE makes no request", async () => {
     vi.stubEnv("HF_HUB_OFFLINE", "true");
     expect(await failure()).toMatchObject({ code: "hub-offline" });

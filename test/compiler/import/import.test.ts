@@ -124,6 +124,13 @@ describe("checkpoints", () => {
     expect((await importModel(folder)).config).toMatchObject({ n_embd: 32, note: "NaN" });
   });
 
+  test("a sentence-transformers layer outside the checkpoint is reported", async () => {
+    const folder = writeTinyBert(fresh(), { architectures: ["BertModel"] });
+    mkdirSync(join(folder, "2_Dense"));
+    writeFileSync(join(folder, "2_Dense", "config.json"), "{}");
+    expect((await importModel(folder)).warnings).toEqual([expect.stringContaining("2_Dense")]);
+  });
+
   test("layers that the config leaves out are reported", async () => {
     const { warnings } = await importModel(editConfig(writeTinyGpt2(fresh()), { n_layer: 1 }));
     expect(warnings).toEqual([expect.stringContaining("transformer.h.1.")]);
