@@ -56,7 +56,9 @@ const onBigIntegers: Record<BinaryOperation, Binary<bigint>> = {
   subtract: (a, b) => a - b,
   multiply: (a, b) => a * b,
   divide: (a, b) => (b === 0n ? 0n : a / b),
+  // biome-ignore lint/complexity/useMathMinMax: Math.min throws on bigints.
   minimum: (a, b) => (a < b ? a : b),
+  // biome-ignore lint/complexity/useMathMinMax: so does Math.max.
   maximum: (a, b) => (a > b ? a : b),
   equal: (a, b) => (a === b ? 1 : 0),
   less: (a, b) => (a < b ? 1 : 0),
@@ -89,7 +91,8 @@ export function binaryFunction(operation: number, data: ValueData): Binary<numbe
 }
 
 /** Truncates, and saturates at the range of int64. NaN becomes zero. */
-function toBigInteger(x: number): bigint {
+export function toBigInteger(x: number | bigint): bigint {
+  if (typeof x === "bigint") return x;
   if (x >= 2 ** 63) return 2n ** 63n - 1n;
   return Number.isNaN(x) ? 0n : BigInt(Math.trunc(Math.max(x, -(2 ** 63))));
 }
@@ -170,8 +173,7 @@ export const elementwiseTwins = {
     } else {
       const wide = isBig(output);
       for (let i = 0; i < count; i++) {
-        const element = input[i];
-        const integer = typeof element === "bigint" ? element : toBigInteger(element);
+        const integer = toBigInteger(input[i]);
         output[i] = wide ? integer : Number(BigInt.asIntN(32, integer));
       }
     }

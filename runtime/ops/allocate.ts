@@ -1,6 +1,7 @@
 import { SparsecError } from "../errors.js";
 import type { DataType } from "../onnx/ir.js";
 import type { ValueData } from "../value.js";
+import { limits } from "./limits.js";
 import type { Allocate } from "./operator.js";
 
 /** The most elements in one tensor. Kernels index with 32-bit integers. */
@@ -36,7 +37,7 @@ const arrayTypes = new Map<DataType, unknown>([
 export function arrayTypeOf(type: DataType): ArrayType {
   const arrayType = arrayTypes.get(type);
   if (arrayType === undefined) {
-    throw new SparsecError("operator-unsupported", `Tensors of type ${type} are not supported.`);
+    throw new SparsecError("operator-unsupported", `A tensor has type ${type}. ${limits.elementType.reason}`);
   }
   return arrayType as ArrayType;
 }

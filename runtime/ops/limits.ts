@@ -4,6 +4,7 @@ import type { Node } from "../onnx/ir.js";
 import type { Value } from "../value.js";
 
 export interface Limit {
+  /** Empty for a limit of all operators. */
   readonly operators: readonly string[];
   readonly reason: string;
 }
@@ -11,11 +12,20 @@ export interface Limit {
 const fusedAttention = ["Attention", "MultiHeadAttention", "GroupQueryAttention"].map((op) => `com.microsoft.${op}`);
 
 export const limits = {
+  elementType: {
+    operators: [],
+    reason: "Strings, complex numbers, 2-bit integers and floats of 8 or 4 bits are not supported.",
+  },
+  container: {
+    operators: [],
+    reason: "Sequences, maps and optional values are not supported as a model's inputs or outputs.",
+  },
   training: { operators: ["BatchNormalization", "Dropout"], reason: "Training mode is not supported." },
   doublePrecision: {
     operators: ["Attention", "AveragePool", "Conv", "LpPool", "MaxPool", "Resize", "RotaryEmbedding"],
     reason: "float64 is not supported.",
   },
+  resizedAxis: { operators: ["Resize"], reason: "Resizing an axis to over a million entries is not supported." },
   poolIndices: { operators: ["MaxPool"], reason: "The Indices output is not supported." },
   quantizedType: {
     operators: ["QuantizeLinear", "DequantizeLinear"],

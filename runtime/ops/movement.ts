@@ -133,7 +133,8 @@ const Pad = operator(2, ({ node }) => {
       if (element) expectSameType(input, element);
       return [padWith(result, before, after, element?.data[0] ?? 0, allocate)];
     }
-    checkedCount(result.dims.map((size, axis) => before[axis] + size + after[axis]));
+    const dims = result.dims.map((size, axis) => before[axis] + size + after[axis]);
+    if (checkedCount(dims, 4) === 0) return [allocate(input.type, dims)];
     for (const axis of axes.filter((axis) => before[axis] + after[axis] > 0)) {
       const size = result.dims[axis];
       if (size === 0) throw badShape(`An empty axis cannot be padded in mode "${mode}".`);

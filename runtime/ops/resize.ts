@@ -4,6 +4,7 @@ import type { Node } from "../onnx/ir.js";
 import type { Value } from "../value.js";
 import { checkedCount } from "./allocate.js";
 import { badShape, numbersOf, operator, showDims } from "./define.js";
+import { limits, unsupported } from "./limits.js";
 import type { Allocate, OperatorFamily } from "./operator.js";
 import { alignedTo, allAxes, resolveAxes } from "./tensor/axes.js";
 import { cast } from "./tensor/cast.js";
@@ -111,6 +112,7 @@ const Resize = operator(1, ({ node }) => {
     let result = input;
     for (const [i, axis] of axes.entries()) {
       if (scales[i] === 1 && !crops) continue;
+      if (dims[axis] > 1e6) throw unsupported(limits.resizedAxis);
       const [start, end] = [bounds[i] ?? 0, bounds[i + axes.length] ?? 1];
       const stretch = { input: input.dims[axis], output: dims[axis], scale: scales[i], start, end };
       const places = Array.from({ length: dims[axis] }, (_, x) => coordinates[transformation](x, stretch));

@@ -18,27 +18,23 @@ import { reductionOperators } from "./reduction.js";
 import { resizeOperators } from "./resize.js";
 import { shapeOperators } from "./shape.js";
 
-const families: readonly OperatorFamily[] = [
-  activationOperators,
-  arithmeticOperators,
-  attentionOperators,
-  einsumOperators,
-  fusedAttentionOperators,
-  decoderOperators,
-  fusedNormalizationOperators,
-  generationOperators,
-  indexingOperators,
-  movementOperators,
-  normalizationOperators,
-  poolingOperators,
-  productOperators,
-  quantizationOperators,
-  reductionOperators,
-  resizeOperators,
-  shapeOperators,
-];
+/** By the title that docs/operators.md gives each. */
+export const operatorFamilies: Readonly<Record<string, OperatorFamily>> = {
+  Shapes: shapeOperators,
+  Movement: movementOperators,
+  Indexing: indexingOperators,
+  "Constants and casts": generationOperators,
+  Elementwise: arithmeticOperators,
+  Activations: activationOperators,
+  Reductions: reductionOperators,
+  Products: { ...productOperators, ...einsumOperators },
+  Images: { ...poolingOperators, ...resizeOperators },
+  Normalization: { ...normalizationOperators, ...fusedNormalizationOperators },
+  Attention: { ...attentionOperators, ...fusedAttentionOperators, ...decoderOperators },
+  Quantization: quantizationOperators,
+};
 
-const operators = new Map(families.flatMap((family) => Object.entries(family)));
+const operators = new Map(Object.values(operatorFamilies).flatMap((family) => Object.entries(family)));
 
 export function findOperator({ domain, op }: Node): Operator | undefined {
   return operators.get(domain === "" || domain === "ai.onnx" ? op : `${domain}.${op}`);

@@ -1,7 +1,7 @@
 /** Rearranging values: the steps that operators are composed of. */
 import { SparsecError } from "../../errors.js";
 import { copyKernels, copyTwins } from "../../kernels/copy.js";
-import { isBig, isFloating } from "../../kernels/elementwise.js";
+import { isBig, isFloating, toBigInteger } from "../../kernels/elementwise.js";
 import { layoutOf, smallTensor, stridesOf } from "../../kernels/layout.js";
 import type { DataType } from "../../onnx/ir.js";
 import { elementCount, type Value, type ValueData } from "../../value.js";
@@ -126,7 +126,7 @@ export function gather(
   return output;
 }
 
-/** A tensor of the given numbers, which must be whole for an integer type. */
+/** A short tensor of the given numbers. */
 export function tensorOf(
   type: DataType,
   dims: readonly number[],
@@ -135,14 +135,14 @@ export function tensorOf(
 ): Value {
   const output = allocate(type, dims);
   const data = output.data;
-  if (isBig(data)) for (let i = 0; i < data.length; i++) data[i] = BigInt(numbers[i]);
+  if (isBig(data)) for (let i = 0; i < data.length; i++) data[i] = toBigInteger(numbers[i]);
   else for (let i = 0; i < data.length; i++) data[i] = numbers[i];
   return output;
 }
 
 export function filled(type: DataType, dims: readonly number[], element: number | bigint, allocate: Allocate): Value {
   const output = allocate(type, dims);
-  if (isBig(output.data)) output.data.fill(BigInt(element));
+  if (isBig(output.data)) output.data.fill(toBigInteger(element));
   else output.data.fill(Number(element));
   return output;
 }
