@@ -8,7 +8,7 @@ import { isHalf, type TensorLike } from "../tensor.js";
 /** The part of the package that we use, spelled out so that our types do not need it installed. */
 interface OnnxRuntime {
   Tensor: new (type: string, data: unknown, dims: readonly number[]) => TensorLike;
-  InferenceSession: { create(bytes: Uint8Array, options: object): Promise<OnnxRuntimeSession> };
+  InferenceSession: { create(source: Uint8Array | string, options: object): Promise<OnnxRuntimeSession> };
 }
 
 interface OnnxRuntimeSession {
@@ -19,7 +19,7 @@ interface OnnxRuntimeSession {
 /** In a variable, so that bundlers leave the optional package alone. */
 const packageName = "onnxruntime-node";
 
-async function importOnnxRuntime(): Promise<OnnxRuntime | undefined> {
+export async function importOnnxRuntime(): Promise<OnnxRuntime | undefined> {
   try {
     const module = await import(packageName);
     return module.InferenceSession ? module : module.default;

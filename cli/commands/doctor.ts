@@ -1,0 +1,22 @@
+import type { Command } from "commander";
+import { doctor } from "../../compiler/index.js";
+import { type CommonFlags, command } from "../options.js";
+import { print, printJson, warn } from "../terminal.js";
+
+export function addDoctor(program: Command): void {
+  command(program, "doctor", "say which kernels are in use and why").action(async (flags: CommonFlags) => {
+    const status = await doctor();
+    const { kernels } = status;
+    if (kernels.active === "scalar")
+      warn("No native kernels are in use, so everything runs about a hundred times slower.");
+    if (flags.json) return printJson(status);
+    print(
+      `sparsec ${status.version} on Node ${status.node}, ${status.platform}`,
+      `CPU: ${kernels.cpu}${kernels.features.length > 0 ? ` (${kernels.features.join(" ")})` : ""}`,
+      `Kernels: ${kernels.active}, ${kernels.threads} thread(s)`,
+      ...kernels.unused.map(({ name, reason }) => `  not ${name}: ${reason}`),
+      `onnxruntime-node: ${status.onnxRuntime}`,
+      `Hub cache: ${status.hubCache}`,
+    );
+  });
+}

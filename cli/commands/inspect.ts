@@ -1,0 +1,30 @@
+import type { Command } from "commander";
+import { inspect } from "../../compiler/index.js";
+import { formatBytes, formatShare } from "../../compiler/quantities.js";
+import { type CommonFlags, MODEL_HELP, runOptions, workingCommand } from "../options.js";
+import { plain, print, printJson, table, warn } from "../terminal.js";
+
+export function addInspect(program: Command): void {
+  workingCommand(program, "inspect", "list a model's modules with their shapes, formats, sparsity and bytes")
+    .argument("<model>", MODEL_HELP)
+    .action(async (model: string, flags: CommonFlags) => {
+      const result = await inspect(model, runOptions(flags));
+      result.warnings.forEach(warn);
+      if (flags.json) return printJson(result);
+      const rows = result.modules.map(({ name, role, kind, shape, format, sparsity, bytes, tiedTo }) => [
+        name,
+        role ?? kind,
+        shape.join(" x "),
+        format,
+        formatShare(sparsity),
+        tiedTo ? `tied to ${tiedTo}` : formatBytes(bytes),
+      ]);
+      const weights = result.weights.toLocaleString("en");
+      print(
+        table(["module", "role", ">out x in", "format", ">sparsity", ">bytes"], rows),
+        "",
+        `${plain(model)}: ${result.task}, ${formatBytes(result.bytes)} on disk.`,
+        `${result.modules.length} modules with ${weights} weights, ${formatShare(result.sparsity)} of them removed.`,
+      );
+    });
+}

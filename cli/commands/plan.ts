@@ -1,0 +1,37 @@
+import type { Command } from "commander";
+import { type PlannedModule, plan } from "../../compiler/index.js";
+import { formatBytes, formatSeconds, formatShare } from "../../compiler/quantities.js";
+import { type CommonFlags, specCommand, specOptions } from "../options.js";
+import { print, printJson, showDiagnostics, table } from "../terminal.js";
+
+function row(module: PlannedModule): string[] {
+  const { name, shape, sparsity, pattern, defaultMethod, format, bytes, tiedTo, seconds } = module;
+  const passes = module.passes.map(
+    ({ stage, method }) => `${stage} ${method}${stage === "prune" && defaultMethod ? " (default)" : ""}`,
+  );
+  return [
+    name,
+    shape.join(" x "),
+    pattern ? `${formatShare(sparsity)}${pattern === "unstructured" ? "" : ` ${pattern}`}` : "",
+    tiedTo ? `tied to ${tiedTo}` : passes.join(", ") || "keep",
+    format,
+    formatBytes(bytes),
+    seconds > 0 ? formatSeconds(seconds) : "",
+  ];
+}
+
+export function addPlan(program: Command): void {
+  specCommand(program, "plan", "show what each module will become, with expected bytes and time").action(
+    async (spec: string, flags: CommonFlags) => {
+      const { source, ...result } = await plan(spec, specOptions(flags));
+      showDiagnostics(source, result.diagnostics);
+      if (flags.json) return printJson(result);
+      print(
+        table(["module", ">out x in", "sparsity", "passes", "format", ">bytes", ">solve"], result.modules.map(row)),
+        "",
+        `Expected size: ${formatBytes(result.bytes.compiled)}, from ${formatBytes(result.bytes.dense)}.`,
+        `Expected time: about ${formatSeconds(result.seconds)}, calibration and evaluation included.`,
+      );
+    },
+  );
+}

@@ -1,0 +1,54 @@
+import { type Command, InvalidArgumentError } from "commander";
+import type { RunOptions, SpecOptions } from "../compiler/index.js";
+import { showProgress } from "./terminal.js";
+
+export const exitCodes = { badInput: 1, badUsage: 2, requirementUnmet: 3, interrupted: 130 } as const;
+
+export const MODEL_HELP = "a .onnx file, a folder, or hf:owner/name";
+
+export function number(text: string): number {
+  if (text.trim() === "" || !Number.isFinite(Number(text))) throw new InvalidArgumentError("It must be a number.");
+  return Number(text);
+}
+
+export function count(text: string): number {
+  if (!/^0*[1-9]\d*$/.test(text)) throw new InvalidArgumentError("It must be a whole number, 1 or more.");
+  return Number(text);
+}
+
+function assignment(text: string, earlier: Record<string, string> = {}): Record<string, string> {
+  const equals = text.indexOf("=");
+  if (equals < 1) throw new InvalidArgumentError("Write it as name=value.");
+  return { ...earlier, [text.slice(0, equals).trim()]: text.slice(equals + 1) };
+}
+
+export interface CommonFlags {
+  readonly json?: boolean;
+  readonly threads?: number;
+  readonly set?: Record<string, string>;
+}
+
+export function command(program: Command, name: string, description: string): Command {
+  return program.command(name).description(description).option("--json", "print the result as JSON");
+}
+
+export function workingCommand(program: Command, name: string, description: string): Command {
+  return command(program, name, description).option("--threads <n>", "threads to use (default: every core)", count);
+}
+
+export function specCommand(program: Command, name: string, description: string): Command {
+  return workingCommand(program, name, description)
+    .argument("<spec>", "a .sparse file")
+    .option("--set <name=value>", "override a let variable; may be repeated", assignment);
+}
+
+/** Ctrl-C stops at the next safe point, so that temporary files are removed. A second one stops at once. */
+export function runOptions({ threads }: CommonFlags): RunOptions {
+  const interruption = new AbortController();
+  process.once("SIGINT", () => interruption.abort());
+  return { threads, onProgress: showProgress, signal: interruption.signal };
+}
+
+export function specOptions(flags: CommonFlags): SpecOptions {
+  return { ...runOptions(flags), set: flags.set };
+}

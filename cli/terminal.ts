@@ -1,0 +1,91 @@
+/** Results go to stdout, and everything else to stderr. */
+import { createColors } from "picocolors";
+import type { ProgressEvent } from "../compiler/index.js";
+import { formatBytes, formatSeconds } from "../compiler/quantities.js";
+import { type Diagnostic, formatDiagnostic, printable, type Source } from "../dsl/index.js";
+
+const colored = (stream: NodeJS.WriteStream): boolean => stream.isTTY === true && stream.hasColors();
+
+export const paint: ReturnType<typeof createColors> = createColors(colored(process.stdout));
+const paintError = createColors(colored(process.stderr));
+
+/** Without a terminal to redraw, progress is a line this often. */
+const LOG_INTERVAL = 5000;
+const DRAW_INTERVAL = 100;
+const BAR_WIDTH = 20;
+
+let lastShown = -Infinity;
+let lineOpen = false;
+
+function clearProgress(): void {
+  if (lineOpen) process.stderr.write("\r\x1b[K");
+  lineOpen = false;
+}
+
+function describe(event: ProgressEvent): { share?: number; text: string } {
+  if (event.kind === "work")
+    return { share: event.share, text: `${formatSeconds(event.secondsLeft)} left  ${event.label}` };
+  const { file, received, total } = event;
+  const amount = total ? `${formatBytes(received)} of ${formatBytes(total)}` : formatBytes(received);
+  return { share: total && received / total, text: `downloading ${file}: ${amount}` };
+}
+
+export function showProgress(event: ProgressEvent): void {
+  const { isTTY, columns } = process.stderr;
+  if (performance.now() - lastShown < (isTTY ? DRAW_INTERVAL : LOG_INTERVAL)) return;
+  lastShown = performance.now();
+  const { share = 0, text } = describe(event);
+  const line = `${String(Math.floor(share * 100)).padStart(3)}%  ${printable(text)}`;
+  if (!isTTY) return void process.stderr.write(`${line}\n`);
+  const bar = "█".repeat(Math.round(share * BAR_WIDTH)).padEnd(BAR_WIDTH, "░");
+  process.stderr.write(`\r${`${bar} ${line}`.slice(0, (columns || 80) - 1)}\x1b[K`);
+  lineOpen = true;
+}
+
+export function write(text: string): void {
+  clearProgress();
+  process.stdout.write(text);
+}
+
+export function print(...lines: string[]): void {
+  write(`${lines.join("\n")}\n`);
+}
+
+export function printJson(value: unknown): void {
+  print(JSON.stringify(value, undefined, 2));
+}
+
+export function tell(text: string): void {
+  clearProgress();
+  process.stderr.write(`${text}\n`);
+}
+
+/** Names from a model's file may hold control characters, which must not reach the terminal as such. */
+export function plain(text: string): string {
+  return text.split("\n").map(printable).join("\n");
+}
+
+export function warn(message: string): void {
+  tell(`${paintError.yellow("warning")}: ${plain(message)}`);
+}
+
+export function showError(code: string, message: string, hint?: string): void {
+  tell(
+    `${paintError.red(`error[${code}]`)}: ${plain(message)}${hint ? `\n${paintError.cyan("hint")}: ${plain(hint)}` : ""}`,
+  );
+}
+
+export function showDiagnostics(source: Source, diagnostics: readonly Diagnostic[]): void {
+  for (const diagnostic of diagnostics)
+    tell(`${formatDiagnostic(source, diagnostic, { color: colored(process.stderr) })}\n`);
+}
+
+/** Columns as wide as their contents. Those whose heading starts with `>` are aligned right. */
+export function table(headings: readonly string[], rows: readonly (readonly string[])[]): string {
+  const cells = [headings.map((heading) => heading.replace(/^>/, "")), ...rows.map((row) => row.map(printable))];
+  const widths = headings.map((_, column) => cells.reduce((most, row) => Math.max(most, row[column].length), 0));
+  const pad = (cell: string, column: number): string =>
+    headings[column].startsWith(">") ? cell.padStart(widths[column]) : cell.padEnd(widths[column]);
+  const [head, ...body] = cells.map((row) => row.map(pad).join("  ").trimEnd());
+  return [paint.bold(head), ...body].join("\n");
+}

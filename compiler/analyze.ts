@@ -1,0 +1,164 @@
+/** Everything that can be known before the work starts: parse, import, check, plan, and read the data. */
+import {
+  type Call,
+  type Catalogue,
+  checkSpec,
+  type Diagnostic,
+  type Located,
+  resolveRules,
+  type Source,
+  type Span,
+  type Spec,
+} from "../dsl/index.js";
+import { SparsecError } from "../runtime/errors.js";
+import { catalogueWith } from "./catalogue.js";
+import type { DataContext, DataSource, Metric, PreparedData, PreparedMetric } from "./data/source.js";
+import { findEntry } from "./entries.js";
+import { importModel } from "./import/import.js";
+import type { ImportedModel } from "./import/imported.js";
+import type { Method } from "./methods/method.js";
+import { findModules, quantizedReason } from "./modules/find.js";
+import type { Module } from "./modules/module.js";
+import { searchesOf } from "./plan/budgets.js";
+import type { Plan } from "./plan/recipe.js";
+import { makeRecipes } from "./plan/recipes.js";
+import { makeJobs, schedule } from "./plan/schedule.js";
+import { validateRecipes } from "./plan/validate.js";
+import { downloadOptions, type RunOptions } from "./progress.js";
+import { type LocatedDiagnostic, locateDiagnostics, readSpec, SpecError, type SpecInput } from "./spec-input.js";
+
+export interface SpecOptions extends RunOptions {
+  /** Overrides for the spec's `let` variables, written as they would be in the spec. */
+  readonly set?: Readonly<Record<string, string | number | boolean>>;
+  /** Your own methods, which the spec can then name. */
+  readonly methods?: readonly Method[];
+}
+
+export interface Analysis {
+  readonly spec: Spec;
+  readonly imported: ImportedModel;
+  readonly plan: Plan;
+  readonly data?: PreparedData;
+  readonly metrics: ReadonlyMap<string, PreparedMetric>;
+  readonly warnings: readonly LocatedDiagnostic[];
+}
+
+/** Collects diagnostics, and gives the failures of later stages a place in the spec. */
+class Findings {
+  readonly all: Diagnostic[] = [];
+
+  get failed(): boolean {
+    return this.all.some((diagnostic) => diagnostic.severity === "error");
+  }
+
+  warn(code: string, span: Span, message: string): void {
+    this.all.push({ severity: "warning", code, span, message });
+  }
+
+  async at<Result>(span: Span, action: () => Promise<Result>): Promise<Result | undefined> {
+    try {
+      return await action();
+    } catch (error) {
+      if (!(error instanceof SparsecError)) throw error;
+      this.all.push({ severity: "error", code: error.code, message: error.message, hint: error.hint, span });
+      return undefined;
+    }
+  }
+}
+
+function compressibleModules(imported: ImportedModel): Module[] {
+  const quantized = quantizedReason(imported.model);
+  const original = "Compile from the original float model; sparsec quantizes it itself.";
+  if (quantized) throw new SparsecError("model-quantized", quantized, original);
+  const modules = findModules(imported.model, imported.config);
+  if (modules.some((module) => module.packed)) {
+    const message = `${imported.reference} is already compiled, and compressing it again would compound its errors.`;
+    throw new SparsecError("model-compiled", message, original);
+  }
+  return modules;
+}
+
+function makePlan(spec: Spec, modules: readonly Module[], catalogue: Catalogue, findings: Findings): Plan | undefined {
+  const { settings, diagnostics } = resolveRules(spec, modules, catalogue);
+  // A faulty calibrate statement has its own diagnostic, and must not be reported as missing too.
+  const calibrated = spec.calibrate !== undefined || (findings.failed && /^\s*calibrate\b/m.test(spec.source.text));
+  const recipes = makeRecipes(modules, settings, catalogue, calibrated);
+  findings.all.push(...diagnostics, ...validateRecipes(modules, recipes, calibrated));
+  return findings.failed ? undefined : { modules, recipes, steps: schedule(modules, makeJobs(recipes)) };
+}
+
+function checkSearches(plan: Plan, data: PreparedData | undefined, findings: Findings): void {
+  if (!data || data.samples >= 2) return;
+  for (const { clause, span } of searchesOf(plan)) {
+    const message = `${clause} scores candidates on held-out samples, and there is only one sample.`;
+    findings.all.push({ severity: "error", code: "calibration-small", span, message, hint: "Use more samples." });
+  }
+}
+
+async function inspectSpec(
+  source: Source,
+  directory: string,
+  options: SpecOptions,
+  findings: Findings,
+): Promise<Omit<Analysis, "warnings"> | undefined> {
+  const catalogue = catalogueWith(options.methods);
+  const overrides = Object.entries(options.set ?? {}).map(([name, value]) => [name, String(value)]);
+  const { spec, diagnostics } = checkSpec(source, catalogue, Object.fromEntries(overrides));
+  findings.all.push(...diagnostics);
+  if (!spec) return undefined;
+
+  const importing = { ...downloadOptions(options), directory };
+  const imported = await findings.at(spec.model.span, () => importModel(spec.model.value, importing));
+  if (!imported) return undefined;
+  for (const message of imported.warnings) findings.warn("model-warning", spec.model.span, message);
+  const modules = await findings.at(spec.model.span, async () => compressibleModules(imported));
+  const plan = modules && makePlan(spec, modules, catalogue, findings);
+
+  const prepare = <Prepared>(
+    { value, span }: Located<Call>,
+    entry: { prepare(options: Call["options"], context: DataContext): Promise<Prepared> },
+  ): Promise<Prepared | undefined> => {
+    const warn = (message: string): void => findings.warn("data-warning", span, message);
+    return findings.at(span, () => entry.prepare(value.options as Call["options"], { imported, directory, warn }));
+  };
+  const { calibrate } = spec;
+  const data =
+    calibrate && (await prepare(calibrate, findEntry<DataSource>(catalogue, "calibrate", calibrate.value.name)));
+  const metrics = new Map<string, PreparedMetric>();
+  for (const call of spec.evaluate) {
+    const metric = await prepare(call, findEntry<Metric>(catalogue, "evaluate", call.value.name));
+    if (metric) metrics.set(call.value.name, metric);
+  }
+  if (!plan) return undefined;
+  checkSearches(plan, data, findings);
+  if (plan.recipes.length === 0) findings.warn("nothing-to-do", spec.model.span, "No rule compresses any module.");
+  return { spec, imported, plan, data, metrics };
+}
+
+/** Throws a SpecError that holds every diagnostic when any of them is an error. */
+export async function analyze(input: SpecInput, options: SpecOptions = {}): Promise<Analysis> {
+  const { source, directory } = readSpec(input);
+  const findings = new Findings();
+  const analysis = await inspectSpec(source, directory, options, findings);
+  const diagnostics = locateDiagnostics(source, findings.all);
+  if (!analysis || findings.failed) throw new SpecError(source, diagnostics);
+  return { ...analysis, warnings: diagnostics };
+}
+
+export interface CheckResult {
+  /** False when any diagnostic is an error. */
+  readonly ok: boolean;
+  readonly source: Source;
+  readonly diagnostics: readonly LocatedDiagnostic[];
+}
+
+/** Checks a spec against its model and data. Nothing is calibrated or written. */
+export async function check(input: SpecInput, options: SpecOptions = {}): Promise<CheckResult> {
+  try {
+    const { spec, warnings } = await analyze(input, options);
+    return { ok: true, source: spec.source, diagnostics: warnings };
+  } catch (error) {
+    if (!(error instanceof SpecError)) throw error;
+    return { ok: false, source: error.source, diagnostics: error.diagnostics };
+  }
+}

@@ -1,0 +1,72 @@
+/** A module's input as [tokens, in] rows, however the graph lays it out. */
+import { zeroedCount } from "../../runtime/formats/activation.js";
+import { conv } from "../../runtime/kernels/conv.js";
+import { sparsifyRows } from "../../runtime/kernels/sparsify.js";
+import { convolutionOf } from "../../runtime/ops/convolution-geometry.js";
+import type { Tensor } from "../../runtime/tensor.js";
+import type { Feeds } from "../data/source.js";
+import { contiguous } from "../linalg/entrywise.js";
+import { type Matrix, matrixOf, zeros } from "../linalg/matrix.js";
+import { indices, pickRows } from "../linalg/permute.js";
+import { transposed } from "../linalg/product.js";
+import type { Convolution, Module, ModuleInput } from "../modules/module.js";
+import type { Values } from "./stream.js";
+
+const PATCHES_AT_ONCE = 1024;
+
+function floatsOf({ data }: Tensor): Float32Array {
+  return data instanceof Float32Array ? data : Float32Array.from(data as Float64Array);
+}
+
+function* patches(module: Module, shape: Convolution, input: Tensor): Generator<Matrix, undefined> {
+  const channels = input.dims[1] / shape.groups;
+  const attributes = { ...shape, roundsUp: false };
+  const { positions, geometry } = convolutionOf(attributes, input.dims, [module.rows, channels, ...shape.kernel]);
+  const data = floatsOf(input);
+  const slices = input.dims[0] * shape.groups;
+  for (let slice = 0; slice < slices; slice++) {
+    const planes = data.subarray((slice * data.length) / slices);
+    for (let first = 0; first < positions; first += PATCHES_AT_ONCE) {
+      const rows = zeros(Math.min(PATCHES_AT_ONCE, positions - first), module.cols);
+      conv.unfold(planes, rows.data, geometry, channels, first, rows.rows);
+      yield rows;
+    }
+  }
+}
+
+function withoutPadding(module: Module, rows: Matrix, feeds: Feeds): Matrix {
+  const readsDecoder = module.name.startsWith("decoder.") && !/\.cross\.[kv]$/.test(module.name);
+  const mask = (readsDecoder ? feeds.decoder_attention_mask : feeds.attention_mask)?.data;
+  if (mask?.length !== rows.rows) return rows;
+  const real = indices(rows.rows).filter((row) => Number(mask[row]) !== 0);
+  return real.length === rows.rows ? rows : pickRows(rows, real);
+}
+
+export function* inputRows(
+  module: Module,
+  input: ModuleInput,
+  values: Values,
+  feeds: Feeds,
+): Generator<Matrix, undefined> {
+  const tensor = values[input.value];
+  if (module.convolution) return yield* patches(module, module.convolution, tensor);
+  const data = floatsOf(tensor);
+  if (data.length === 0) return;
+  if (!input.transposed || tensor.dims.length < 2) {
+    yield withoutPadding(module, matrixOf(data.length / module.cols, module.cols, data), feeds);
+    return;
+  }
+  const tokens = tensor.dims[tensor.dims.length - 1];
+  const size = module.cols * tokens;
+  for (let start = 0; start < data.length; start += size) {
+    yield transposed(matrixOf(module.cols, tokens, data.subarray(start, start + size)));
+  }
+}
+
+/** The rows as the runtime will see them under `activations sparse`. */
+export function thinned(rows: Matrix, sparsity: number | undefined): Matrix {
+  if (!sparsity) return rows;
+  const result = zeros(rows.rows, rows.cols);
+  sparsifyRows(contiguous(rows).data, rows.rows, rows.cols, zeroedCount({ sparsity }, rows.cols), result.data);
+  return result;
+}

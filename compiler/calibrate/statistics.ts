@@ -1,0 +1,21 @@
+import type { StatisticName, Statistics, StatisticValues } from "../methods/layer.js";
+
+/** Statistics from ready values, or from functions that compute them on first use. */
+export function statisticsOf(
+  tokens: number,
+  sources: { readonly [Name in StatisticName]?: () => StatisticValues[Name] },
+): Statistics {
+  const cache = new Map<string, unknown>();
+  const shared = <Value>(key: string, compute: () => Value): Value => {
+    if (!cache.has(key)) cache.set(key, compute());
+    return cache.get(key) as Value;
+  };
+  const get = <Name extends StatisticName>(name: Name): StatisticValues[Name] => {
+    const source = sources[name];
+    if (!source) throw new Error(`A method read the statistic "${name}" without listing it in needs().`);
+    return shared(`statistic ${name}`, source as () => StatisticValues[Name]);
+  };
+  return { tokens, get, shared };
+}
+
+export const noStatistics = (): Statistics => statisticsOf(0, {});

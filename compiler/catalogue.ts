@@ -1,0 +1,27 @@
+/** Everything that a spec can name. The checker, `sparsec methods` and the reference docs all read this list. */
+import type { Catalogue } from "../dsl/catalogue.js";
+import { SparsecError } from "../runtime/errors.js";
+import { sources } from "./data/sources.js";
+import { metrics } from "./evaluate/metrics.js";
+import { allocators } from "./methods/allocate/index.js";
+import type { Method } from "./methods/method.js";
+import { pruners } from "./methods/prune/index.js";
+import { quantizers } from "./methods/quantize/index.js";
+
+export const catalogue: Catalogue = [...allocators, ...pruners, ...quantizers, ...sources, ...metrics];
+
+/** The catalogue with a user's own methods. */
+export function catalogueWith(methods: readonly Method[] = []): Catalogue {
+  const entries = [...catalogue];
+  for (const method of methods) {
+    if (entries.some(({ stage, name }) => stage === method.stage && name === method.name)) {
+      throw new SparsecError(
+        "method-duplicate",
+        `There already is a "${method.stage} ${method.name}".`,
+        "Rename yours.",
+      );
+    }
+    entries.push(method);
+  }
+  return entries;
+}

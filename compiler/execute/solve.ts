@@ -1,0 +1,115 @@
+/** One job through its passes: prune, refine and reconstruct, or decompose; then quantize and pack. */
+import { pack } from "../../runtime/formats/pack.js";
+import type { Precision, Weight } from "../../runtime/formats/weight.js";
+import { noStatistics } from "../calibrate/statistics.js";
+import { keptCount } from "../kernels/count.js";
+import { contiguous, masked } from "../linalg/entrywise.js";
+import { matrixOf } from "../linalg/matrix.js";
+import type { Layer, Statistics } from "../methods/layer.js";
+import type { DecomposedFactor, Pruned } from "../methods/method.js";
+import type { Factor, Module, Replacement } from "../modules/module.js";
+import { type Job, type Recipe, weightCount } from "../plan/recipe.js";
+import { jobSparsity, sourcePrecision, structureOf } from "../plan/storage.js";
+import { assertFinite, measureError } from "./error.js";
+import { factorLayer } from "./factor-layer.js";
+
+/** What became of a module. */
+export interface Outcome {
+  readonly recipe: Recipe;
+  readonly replacement: Replacement;
+  /** The number of weights in each factor. */
+  readonly kept: readonly number[];
+  readonly error: number;
+  readonly errorOf: "outputs" | "weights";
+  readonly notes: readonly string[];
+}
+
+export function layerOf(module: Module, statistics: Statistics | undefined, note: (text: string) => void): Layer {
+  const weight = matrixOf(module.rows, module.cols, module.weight());
+  return { module, weight, bias: module.bias(), statistics: statistics ?? noStatistics(), note };
+}
+
+function prune(recipe: Recipe, layer: Layer): Pruned | undefined {
+  const { target, prune: pruner, refine, reconstruct, quantize } = recipe;
+  if (!target || !pruner) return undefined;
+  const grid = quantize?.method.joint?.(quantize.options) && quantize.method.storage(layer.module, quantize.options);
+  if (grid && grid !== "f16" && pruner.method.pruneOnGrid) {
+    return pruner.method.pruneOnGrid(layer, target, pruner.options, grid);
+  }
+  let pruned = pruner.method.prune(layer, target, pruner.options);
+  if (refine) {
+    const mask = refine.method.refine(layer, pruned.mask, target, refine.options);
+    pruned = { mask, weight: masked(layer.weight, mask) };
+  }
+  if (!reconstruct) return pruned;
+  return { mask: pruned.mask, weight: reconstruct.method.reconstruct(layer, pruned, reconstruct.options) };
+}
+
+function round(recipe: Recipe, layer: Layer, matrix: DecomposedFactor & { precision?: Precision }): Weight {
+  const { module, quantize } = recipe;
+  const weight = contiguous(matrix.weight);
+  assertFinite(weight, `The solver gave NaN or infinity for ${module.name}.`, "Raise its damping, or add samples.");
+  if (quantize && !matrix.precision) return quantize.method.quantize(layer, weight, matrix.mask, quantize.options);
+  const precision = matrix.precision ?? { kind: sourcePrecision(module) };
+  return { rows: weight.rows, cols: weight.cols, values: weight.data, mask: matrix.mask, precision };
+}
+
+interface Finished {
+  readonly factor: Factor;
+  readonly rounded: DecomposedFactor;
+  readonly kept: number;
+}
+
+function finish(weight: Weight, repeat: number | undefined, layer: Layer): Finished {
+  const packed = pack(weight);
+  const kept = keptCount(weight);
+  if (kept < weightCount(weight) && packed.format.startsWith("dense")) {
+    layer.note("Stored dense, zeros included: at this sparsity a mask costs more than it saves.");
+  }
+  const rounded = { weight: matrixOf(weight.rows, weight.cols, weight.values), repeat };
+  return { factor: { weight: packed, repeat }, rounded, kept };
+}
+
+function solveAlone(recipe: Recipe, layer: Layer): Finished[] {
+  if (!recipe.prune && !recipe.quantize) return [];
+  const weight = round(recipe, layer, prune(recipe, layer) ?? { weight: layer.weight });
+  return [finish({ ...weight, structure: structureOf(recipe.target) }, undefined, layer)];
+}
+
+function solveTogether(job: Job, layers: readonly Layer[]): Finished[][] {
+  const { decompose } = job[0];
+  if (!decompose) return [solveAlone(job[0], layers[0])];
+  const chains = decompose.method.decompose(layers, jobSparsity(job), decompose.options);
+
+  const finished = new Map<DecomposedFactor, Finished>();
+  return chains.map((chain, member) =>
+    chain.map((factor) => {
+      const seen = factorLayer(factor, layers, chains, (earlier) => finished.get(earlier)?.rounded ?? earlier);
+      const result = finished.get(factor) ?? finish(round(job[member], seen, factor), factor.repeat, layers[member]);
+      finished.set(factor, result);
+      return result;
+    }),
+  );
+}
+
+export function solveJob(job: Job, statistics: ReadonlyMap<Module, Statistics>): Outcome[] {
+  const notes = job.map(() => new Set<string>());
+  const layers = job.map(({ module }, member) =>
+    layerOf(module, statistics.get(module), (text) => notes[member].add(text)),
+  );
+  for (const [member, { module }] of job.entries()) {
+    if (statistics.has(module) && (module.convolution?.groups ?? 1) > 1) {
+      layers[member].note("A grouped convolution: its groups share one set of input statistics.");
+    }
+  }
+  return solveTogether(job, layers).map((chain, member) => ({
+    recipe: job[member],
+    replacement: { factors: chain.map(({ factor }) => factor), activations: job[member].activations },
+    kept: chain.map(({ kept }) => kept),
+    ...measureError(
+      layers[member],
+      chain.map(({ rounded }) => rounded),
+    ),
+    notes: [...notes[member]],
+  }));
+}

@@ -1,0 +1,27 @@
+/** The `sparsec` package: one function for each command, and the types of what they take and give. */
+export type { CatalogueEntry, OptionSpec, OptionValue } from "../dsl/index.js";
+export { SparsecError } from "../runtime/errors.js";
+export { type CheckResult, check, type SpecOptions } from "./analyze.js";
+export { catalogue } from "./catalogue.js";
+export { type CompileOptions, compile } from "./compile.js";
+export type { Matrix } from "./linalg/matrix.js";
+export type { Layer, Target } from "./methods/layer.js";
+export {
+  defineAllocator,
+  defineDecomposer,
+  definePruner,
+  defineQuantizer,
+  defineReconstructor,
+  defineRefiner,
+  type Method,
+} from "./methods/method.js";
+export { type PlannedModule, type PlanResult, plan } from "./preview.js";
+export type { ProgressEvent, RunOptions } from "./progress.js";
+export type * from "./report/report.js";
+export { type LocatedDiagnostic, SpecError, type SpecInput } from "./spec-input.js";
+export { type Benchmark, type BenchOptions, bench, type Timing } from "./tools/bench.js";
+export { type Diagnosis, doctor } from "./tools/doctor.js";
+export { type EvaluateOptions, type Evaluation, evaluate } from "./tools/evaluate.js";
+export { type Inspection, inspect } from "./tools/inspect.js";
+export { type Prediction, type PredictOptions, run } from "./tools/run.js";
+export { version } from "./version.js";

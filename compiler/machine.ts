@@ -1,0 +1,35 @@
+import { availableParallelism } from "node:os";
+import { SparsecError } from "../runtime/errors.js";
+import { activeBackend } from "../runtime/kernels/define.js";
+import { kernelStatus } from "../runtime/node.js";
+import { zeros } from "./linalg/matrix.js";
+import { multiply } from "./linalg/product.js";
+import type { Report } from "./report/report.js";
+
+const MOST_THREADS = 256;
+
+/** Gives the kernels their thread count, and says what will run them. */
+export function useThreads(threads: number = Math.min(availableParallelism(), MOST_THREADS)): Report["machine"] {
+  if (!Number.isInteger(threads) || threads < 1 || threads > MOST_THREADS) {
+    throw new SparsecError(
+      "option-invalid",
+      `threads must be a whole number from 1 to ${MOST_THREADS}, not ${threads}.`,
+    );
+  }
+  const { cpu, active } = kernelStatus();
+  activeBackend().setThreads(threads);
+  return { cpu, kernels: active, threads };
+}
+
+/** Float32 matrix-product flops a second, from a probe of a few milliseconds. */
+export function measureSpeed(): number {
+  const size = activeBackend().name === "scalar" ? 96 : 384;
+  const matrix = zeros(size, size);
+  let best = Infinity;
+  for (let attempt = 0; attempt < 8; attempt++) {
+    const started = performance.now();
+    multiply(matrix, matrix);
+    best = Math.min(best, performance.now() - started);
+  }
+  return (2 * size ** 3) / (best / 1000);
+}

@@ -1,0 +1,56 @@
+/** The parts of a plan that look across modules: allocation, and options that a pruner settles for a whole rule. */
+import type { Span } from "../../dsl/spec.js";
+import { groupBy } from "../collections.js";
+import type { Module } from "../modules/module.js";
+import type { Plan, Recipe } from "./recipe.js";
+import { schedule } from "./schedule.js";
+
+/** Recipes that share one allocated budget. */
+export function budgetsOf(plan: Plan): Recipe[][] {
+  return groupBy(plan.recipes, (recipe) => recipe.allocate && recipe.budget);
+}
+
+/** Recipes under one `prune` clause whose method settles options across modules. */
+export function configurationsOf(plan: Plan): Recipe[][] {
+  return groupBy(plan.recipes, ({ prune }) => (prune?.method.configure ? prune.span.start : undefined));
+}
+
+/** The clauses that try whole-model candidates. */
+export function searchesOf(plan: Plan): { clause: string; span: Span; trials: number }[] {
+  const sets = [
+    ...budgetsOf(plan).map((recipes) => ({ recipes, use: recipes[0].allocate })),
+    ...configurationsOf(plan).map((recipes) => ({ recipes, use: recipes[0].prune })),
+  ];
+  return sets.flatMap(({ recipes, use }) => {
+    const { target } = recipes[0];
+    const modules = recipes.map((recipe) => recipe.module);
+    const trials = (target && use?.method.trials?.(modules, target, use.options)) ?? 0;
+    return use && trials > 0 ? [{ clause: `${use.method.stage} ${use.method.name}`, span: use.span, trials }] : [];
+  });
+}
+
+/** A search fits its candidates on half of the calibration samples, and scores them on another quarter. */
+export function splitForSearch(samples: number): { fitting: number; heldOut: number } {
+  return { fitting: Math.ceil(samples / 2), heldOut: Math.min(Math.ceil(samples / 4), Math.floor(samples / 2)) };
+}
+
+/** The pass over the dense model in which allocators measure their modules: a job for each budget and block. */
+export function measuringPlan(plan: Plan): Plan {
+  const recipes = plan.recipes.flatMap(({ module, span, target, budget, allocate }): Recipe[] =>
+    allocate?.method.measure
+      ? [{ module, span, target, budget, allocate, followers: [], needs: allocate.method.needs(allocate.options) }]
+      : [],
+  );
+  const jobs = groupBy(recipes, ({ budget, module }) => `${budget}/${module.block ?? module.name}`);
+  return { modules: plan.modules, recipes, steps: schedule(plan.modules, jobs) };
+}
+
+/** The plan with some recipes changed. */
+export function revised(plan: Plan, changes: ReadonlyMap<Module, Partial<Recipe>>): Plan {
+  const revise = (recipe: Recipe): Recipe => ({ ...recipe, ...changes.get(recipe.module) });
+  return {
+    modules: plan.modules,
+    recipes: plan.recipes.map(revise),
+    steps: plan.steps.map(({ label, jobs }) => ({ label, jobs: jobs.map((job) => job.map(revise)) })),
+  };
+}

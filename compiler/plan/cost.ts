@@ -1,0 +1,79 @@
+/** The work in a plan, in float32 matrix-product flops of equal duration. It paces progress and predicts time. */
+import { groupBy, sumOf } from "../collections.js";
+import type { Target } from "../methods/layer.js";
+import type { Module } from "../modules/module.js";
+import { measuringPlan, searchesOf, splitForSearch } from "./budgets.js";
+import { type Job, type Plan, passesOf, type Recipe, weightCount } from "./recipe.js";
+
+/** Reading, checking, packing and writing one weight. */
+const HANDLING = 2500;
+/** Attention, norms and activations, on top of the products. */
+const FORWARD_OVERHEAD = 1.35;
+
+export const NOTHING_REMOVED: Target = { sparsity: 0, pattern: { kind: "unstructured" } };
+
+export function forwardCost(modules: readonly Module[], tokens: number): number {
+  const weights = sumOf(modules, (module) => (module.kind === "embedding" ? 0 : weightCount(module)));
+  return 2 * weights * tokens * FORWARD_OVERHEAD;
+}
+
+export function jobCost(job: Job): number {
+  return sumOf(job, (recipe) => {
+    const { module, target = NOTHING_REMOVED } = recipe;
+    const solving = sumOf(passesOf(recipe), ({ method, options }) => method.cost?.(module, target, options) ?? 0);
+    return HANDLING * weightCount(module) + solving;
+  });
+}
+
+function gatherCost(modules: readonly Module[], recipes: readonly Recipe[], tokens: number): number {
+  const asking = recipes.filter((recipe) => recipe.needs.length > 0);
+  const blocks = new Set(asking.map(({ module }) => module.block));
+  const running = modules.filter((module) => module.block !== undefined && blocks.has(module.block));
+  const streams = asking.some((recipe) => recipe.needs.includes("drift")) ? 2 : 1;
+  const sums = sumOf(
+    groupBy(asking, ({ module }) => module.inputs[0]?.value),
+    (sharing) => {
+      const needs = new Set(sharing.flatMap((recipe) => recipe.needs));
+      const { cols } = sharing[0].module;
+      return tokens * cols * (100 + cols * ((needs.has("gram") ? 1.2 : 0) + (needs.has("drift") ? 2 : 0)));
+    },
+  );
+  // One pass for statistics, which stops short of the last product, and one to move on.
+  return 1.7 * streams * forwardCost(running, tokens) + sums;
+}
+
+export function stepCosts(plan: Plan, tokens: number): { gather: number; solve: number }[] {
+  return plan.steps.map(({ jobs }) => ({
+    gather: gatherCost(plan.modules, jobs.flat(), tokens),
+    solve: sumOf(jobs, jobCost),
+  }));
+}
+
+export function walkCost(plan: Plan, tokens: number): number {
+  return sumOf(stepCosts(plan, tokens), ({ gather, solve }) => gather + solve);
+}
+
+export interface PlanCost {
+  /** The allocators' pass over the dense model. */
+  readonly measure: number;
+  /** One candidate of a search, and how many there will be. */
+  readonly trial: number;
+  readonly trials: number;
+  readonly compress: number;
+  readonly total: number;
+}
+
+export function planCost(plan: Plan, data: { samples: number; tokens: number }): PlanCost {
+  const measuring = measuringPlan(plan);
+  const allocating = sumOf(
+    measuring.recipes,
+    ({ module, allocate, target = NOTHING_REMOVED }) => allocate?.method.cost?.(module, target, allocate.options) ?? 0,
+  );
+  const measure = walkCost(measuring, data.tokens) + allocating;
+  const { fitting, heldOut } = splitForSearch(data.samples);
+  const perSample = data.tokens / Math.max(data.samples, 1);
+  const trial = walkCost(plan, fitting * perSample) + forwardCost(plan.modules, heldOut * perSample);
+  const trials = sumOf(searchesOf(plan), (search) => search.trials);
+  const compress = walkCost(plan, data.tokens);
+  return { measure, trial, trials, compress, total: measure + trials * trial + compress };
+}

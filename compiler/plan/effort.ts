@@ -1,0 +1,36 @@
+import { sumOf } from "../collections.js";
+import type { PreparedData, PreparedMetric } from "../data/source.js";
+import { measuringPlan, searchesOf } from "./budgets.js";
+import { forwardCost, type PlanCost, planCost } from "./cost.js";
+import type { Plan } from "./recipe.js";
+
+/** How often an image passes each weight: ViT's patches, and about the same for a ResNet. */
+const ROWS_PER_IMAGE = 200;
+
+export interface Effort extends PlanCost {
+  /** Whether any method reads the calibration data. */
+  readonly calibrates: boolean;
+  /** The rows that a module sees over all calibration samples. */
+  readonly rows: number;
+  readonly load: number;
+  /** One pass of each metric; it is run for the dense model and for the compiled one. */
+  readonly metrics: ReadonlyMap<string, number>;
+}
+
+/** The work of a whole compile. */
+export function effortOf(
+  plan: Plan,
+  data: PreparedData | undefined,
+  prepared: ReadonlyMap<string, PreparedMetric>,
+): Effort {
+  const asks = [...plan.recipes, ...measuringPlan(plan).recipes].some((recipe) => recipe.needs.length > 0);
+  const calibrates = data !== undefined && (asks || searchesOf(plan).length > 0);
+  const scale = plan.modules.some((module) => module.convolution?.kernel.length === 2) ? ROWS_PER_IMAGE : 1;
+  const rows = calibrates ? data.tokens * scale : 0;
+  const cost = planCost(plan, { samples: data?.samples ?? 0, tokens: rows });
+  // Writing text is bound by memory, and takes a few times as long as reading it.
+  const load = data?.provenance.text === "self-written" ? 4 * forwardCost(plan.modules, rows) : 0;
+  const metrics = new Map([...prepared].map(([name, { tokens }]) => [name, forwardCost(plan.modules, tokens * scale)]));
+  const total = cost.total + load + 2 * sumOf(metrics.values(), (amount) => amount);
+  return { ...cost, calibrates, rows, load, metrics, total };
+}

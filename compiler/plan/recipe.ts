@@ -1,0 +1,65 @@
+/** The plan's types: what each module becomes, and in which order. */
+import type { CatalogueEntry, OptionSpecs, Options } from "../../dsl/catalogue.js";
+import type { Activations, Span } from "../../dsl/spec.js";
+import type { StatisticName, Target } from "../methods/layer.js";
+import type { Allocator, Decomposer, Pruner, Quantizer, Reconstructor, Refiner } from "../methods/method.js";
+import type { Module } from "../modules/module.js";
+
+/** A catalogue entry with the options that the spec gives it. */
+export interface Use<Entry extends CatalogueEntry> {
+  readonly method: Entry;
+  readonly options: Options<OptionSpecs>;
+  /** The options that the spec spells out. */
+  readonly given: readonly string[];
+  readonly span: Span;
+  /** The compiler chose it, because the rule names no method. */
+  readonly implied?: boolean;
+}
+
+export interface Recipe {
+  readonly module: Module;
+  /** The clause that set the target, or the first one. */
+  readonly span: Span;
+  /** Before allocation. Absent when no weight is removed. */
+  readonly target?: Target;
+  /** Modules with equal keys share one sparsity budget. */
+  readonly budget?: string;
+  readonly allocate?: Use<Allocator>;
+  readonly prune?: Use<Pruner>;
+  readonly refine?: Use<Refiner>;
+  readonly reconstruct?: Use<Reconstructor>;
+  readonly decompose?: Use<Decomposer>;
+  readonly quantize?: Use<Quantizer>;
+  readonly activations?: Activations;
+  /** Tied modules that take this one's result, so that the matrix is stored once. */
+  readonly followers: readonly Module[];
+  /** The statistics to gather from its input. */
+  readonly needs: readonly StatisticName[];
+}
+
+/** Modules that are solved together: one, or a decomposition's group. */
+export type Job = readonly Recipe[];
+
+/** Jobs whose statistics come from one pass, which sees the results of all earlier steps. */
+export interface Step {
+  readonly label: string;
+  readonly jobs: readonly Job[];
+}
+
+export interface Plan {
+  /** Every module of the model, in running order. */
+  readonly modules: readonly Module[];
+  readonly recipes: readonly Recipe[];
+  readonly steps: readonly Step[];
+}
+
+/** The passes that change a module's weight, in the order they run. */
+export function passesOf(recipe: Recipe): Use<Pruner | Refiner | Reconstructor | Decomposer | Quantizer>[] {
+  return [recipe.prune, recipe.refine, recipe.reconstruct, recipe.decompose, recipe.quantize].filter(
+    (use) => use !== undefined,
+  );
+}
+
+export function weightCount(module: Pick<Module, "rows" | "cols">): number {
+  return module.rows * module.cols;
+}

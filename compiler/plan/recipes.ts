@@ -1,0 +1,104 @@
+/** Turns each module's settings into a recipe: methods looked up, defaults chosen, ties joined. */
+import type { Catalogue, CatalogueEntry, MethodStage } from "../../dsl/catalogue.js";
+import type { Settings, Span } from "../../dsl/spec.js";
+import { groupBy } from "../collections.js";
+import { defaultOptions, findEntry } from "../entries.js";
+import type { StatisticName, Target } from "../methods/layer.js";
+import type { Pruner } from "../methods/method.js";
+import type { Module } from "../modules/module.js";
+import { passesOf, type Recipe, type Use } from "./recipe.js";
+
+/** What a bare `sparsity` gets, with statistics to work from and without. */
+const DEFAULT_PRUNER = { calibrated: "sparsegpt", dataFree: "magnitude" } as const;
+
+function targetOf(settings: Settings): { target: Target; rule: number; span: Span } | undefined {
+  const { pattern, sparsity } = settings;
+  if (pattern?.value.kind === "nm") {
+    const target = { sparsity: 1 - pattern.value.n / pattern.value.m, pattern: pattern.value };
+    return { target, rule: pattern.rule, span: pattern.span };
+  }
+  if (!sparsity) return undefined;
+  const target: Target = { sparsity: sparsity.value, pattern: pattern?.value ?? { kind: "unstructured" } };
+  return { target, rule: sparsity.rule, span: sparsity.span };
+}
+
+function draftRecipe(module: Module, settings: Settings, catalogue: Catalogue): Recipe | undefined {
+  const use = <Entry extends CatalogueEntry>(stage: MethodStage): Use<Entry> | undefined => {
+    const clause = settings[stage];
+    if (!clause) return undefined;
+    const { name, options, given } = clause.value;
+    return { method: findEntry<Entry>(catalogue, stage, name), options, given: Object.keys(given), span: clause.span };
+  };
+  const budget = targetOf(settings);
+  const span = budget?.span ?? settings.quantize?.span ?? settings.activations?.span;
+  if (!span) return undefined;
+  const recipe: Recipe = {
+    module,
+    span,
+    quantize: use("quantize"),
+    activations: settings.activations?.value,
+    followers: [],
+    needs: [],
+  };
+  if (!budget) return recipe;
+  return {
+    ...recipe,
+    target: budget.target,
+    budget: `${budget.rule}/${settings.allocate?.rule ?? ""}`,
+    allocate: use("allocate"),
+    prune: use("prune"),
+    refine: use("refine"),
+    reconstruct: use("reconstruct"),
+    decompose: use("decompose"),
+  };
+}
+
+/** Equal for recipes that would do the same to a matrix. */
+function signature(recipe: Recipe): string {
+  const passes = passesOf(recipe).map((use) => [use.method.stage, use.method.name, use.options]);
+  return JSON.stringify([recipe.module.tie, recipe.target, recipe.allocate && recipe.budget, passes]);
+}
+
+/** One recipe leads each set of tied modules: one that has inputs to take statistics from, if any does. */
+function joinTies(recipes: readonly Recipe[]): Recipe[] {
+  const leaders = new Map<Module, Recipe>();
+  for (const tied of groupBy(recipes, signature)) {
+    const leader = tied.find((recipe) => recipe.module.kind !== "embedding") ?? tied[0];
+    const follows = (recipe: Recipe): boolean =>
+      recipe.module.kind === "embedding" || JSON.stringify(recipe.activations) === JSON.stringify(leader.activations);
+    const others = tied.filter((recipe) => recipe !== leader);
+    leaders.set(leader.module, { ...leader, followers: others.filter(follows).map((recipe) => recipe.module) });
+    for (const recipe of others) if (!follows(recipe)) leaders.set(recipe.module, recipe);
+  }
+  return recipes.flatMap((recipe) => leaders.get(recipe.module) ?? []);
+}
+
+function complete(recipe: Recipe, catalogue: Catalogue, calibrated: boolean): Recipe {
+  const observable = calibrated && recipe.module.kind !== "embedding";
+  let { prune } = recipe;
+  if (recipe.target && !prune && !recipe.decompose) {
+    const method = findEntry<Pruner>(catalogue, "prune", DEFAULT_PRUNER[observable ? "calibrated" : "dataFree"]);
+    prune = { method, options: defaultOptions(method), given: [], span: recipe.span, implied: true };
+  }
+  const needs: StatisticName[] = passesOf({ ...recipe, prune }).flatMap((use) => use.method.needs(use.options));
+  if (observable) needs.push(...(recipe.quantize?.method.wants?.(recipe.quantize.options) ?? []));
+  return {
+    ...recipe,
+    prune,
+    // A lookup has no input to round or thin out.
+    activations: recipe.module.kind === "embedding" ? undefined : recipe.activations,
+    needs: [...new Set(needs)],
+  };
+}
+
+export function makeRecipes(
+  modules: readonly Module[],
+  settings: ReadonlyMap<string, Settings>,
+  catalogue: Catalogue,
+  calibrated: boolean,
+): Recipe[] {
+  const drafts = modules.flatMap((module) => draftRecipe(module, settings.get(module.name) ?? {}, catalogue) ?? []);
+  return joinTies(drafts)
+    .map((recipe) => complete(recipe, catalogue, calibrated))
+    .filter((recipe) => passesOf(recipe).length > 0 || recipe.activations);
+}

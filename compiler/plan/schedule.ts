@@ -1,0 +1,56 @@
+/** Orders recipes into steps: one for each block, and one for each module outside the blocks. */
+import { groupBy } from "../collections.js";
+import type { Module } from "../modules/module.js";
+import type { Job, Recipe, Step } from "./recipe.js";
+
+/** Recipes that one `decompose` clause governs, which its method may join into groups. */
+export function decompositionSets(recipes: readonly Recipe[]): Recipe[][] {
+  return groupBy(recipes, (recipe) => recipe.decompose && `${recipe.decompose.span.start}/${recipe.budget}`);
+}
+
+export function groupDecomposition(set: readonly Recipe[]): Job[] {
+  const use = set[0].decompose;
+  const modules = set.map((recipe) => recipe.module);
+  const groups = use?.method.group?.(modules, use.options) ?? modules.map((module) => [module]);
+  return groups.map((group) => group.map((module) => set[modules.indexOf(module)]));
+}
+
+export function makeJobs(recipes: readonly Recipe[]): Job[] {
+  const alone = recipes.filter((recipe) => !recipe.decompose).map((recipe): Job => [recipe]);
+  const order = new Map(recipes.map((recipe, index) => [recipe, index]));
+  const jobs = [...alone, ...decompositionSets(recipes).flatMap(groupDecomposition)];
+  return jobs.sort((a, b) => (order.get(a[0]) ?? 0) - (order.get(b[0]) ?? 0));
+}
+
+function unitName(module: Module): string {
+  if (module.block === undefined) return module.name;
+  return /^.*?blocks\.\d+/.exec(module.name)?.[0] ?? `block ${module.block}`;
+}
+
+export function schedule(modules: readonly Module[], jobs: readonly Job[]): Step[] {
+  const units = groupBy(modules, (module) => module.block ?? module.name);
+  const unitOf = new Map(units.flatMap((unit, index) => unit.map((module) => [module, index] as const)));
+  const placed = jobs.map((job) => {
+    // A tied table that needs no statistics is solved at its first use, so that calibration sees the result.
+    const early = job.every((recipe) => recipe.needs.length === 0);
+    const members = job.flatMap((recipe) => (early ? [recipe.module, ...recipe.followers] : [recipe.module]));
+    const positions = members.map((module) => unitOf.get(module) ?? 0);
+    const first = Math.min(...positions);
+    return { job, first, last: early ? first : Math.max(...positions) };
+  });
+  placed.sort((a, b) => a.first - b.first);
+
+  // A job that spans blocks draws them into one step.
+  const spans: { first: number; last: number; jobs: Job[] }[] = [];
+  for (const { job, first, last } of placed) {
+    const open = spans.at(-1);
+    if (open && first <= open.last) {
+      open.last = Math.max(open.last, last);
+      open.jobs.push(job);
+    } else spans.push({ first, last, jobs: [job] });
+  }
+  return spans.map(({ first, last, jobs: members }) => ({
+    label: [...new Set([first, last])].map((index) => unitName(units[index][0])).join(" to "),
+    jobs: members,
+  }));
+}

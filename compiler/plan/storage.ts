@@ -1,0 +1,78 @@
+/** The bytes that a plan is expected to give, before anything is solved. */
+import { estimateStorage } from "../../runtime/formats/pack.js";
+import type { Structure } from "../../runtime/formats/weight.js";
+import { groupBy, sumOf } from "../collections.js";
+import type { Target } from "../methods/layer.js";
+import type { FactorShape } from "../methods/method.js";
+import type { Module } from "../modules/module.js";
+import { type Job, type Plan, passesOf, type Recipe, weightCount } from "./recipe.js";
+
+export interface Storage {
+  readonly format: string;
+  readonly bytes: number;
+}
+
+export function structureOf(target: Target | undefined): Structure | undefined {
+  const pattern = target?.pattern;
+  return pattern?.kind === "nm" || pattern?.kind === "block" ? pattern : undefined;
+}
+
+/** Without `quantize` a module keeps the width that its file gave it. */
+export function sourcePrecision(module: Module): "f16" | "f32" {
+  return /\bb?f16$/.test(module.format) ? "f16" : "f32";
+}
+
+/** The share that a job's modules lose together. */
+export function jobSparsity(job: Job): number {
+  const shares = job.map(({ target }) => target?.sparsity ?? 0);
+  if (shares.every((share) => share === shares[0])) return shares[0];
+  const removed = sumOf(job, ({ module, target }) => weightCount(module) * (target?.sparsity ?? 0));
+  return removed / sumOf(job, ({ module }) => weightCount(module));
+}
+
+export function chainFormat(formats: readonly string[]): string {
+  return formats.join(" x ");
+}
+
+function shapesOf(job: Job): FactorShape[][] {
+  const { decompose, module } = job[0];
+  const sparsity = jobSparsity(job);
+  const modules = job.map((recipe) => recipe.module);
+  if (decompose) return decompose.method.shapes(modules, sparsity, decompose.options);
+  return [[{ rows: module.rows, cols: module.cols, kept: Math.round(weightCount(module) * (1 - sparsity)) }]];
+}
+
+function chainStorage({ module, quantize, target }: Recipe, shapes: readonly FactorShape[]): Storage {
+  const parts = shapes.map(({ rows, cols, kept, sharedBy = 1 }) => {
+    const precision = quantize?.method.storage({ ...module, rows, cols }, quantize.options) ?? sourcePrecision(module);
+    const { format, bytes } = estimateStorage({ rows, cols, kept, precision, structure: structureOf(target) });
+    return { format, bytes: bytes / sharedBy };
+  });
+  return {
+    format: chainFormat(parts.map(({ format }) => format)),
+    bytes: Math.round(sumOf(parts, (part) => part.bytes)),
+  };
+}
+
+/** Each module's storage, given that of the changed ones. A matrix that stays tied counts once. */
+export function storageByModule(plan: Plan, changed: ReadonlyMap<Module, Storage>): Map<Module, Storage> {
+  const all = new Map(changed);
+  for (const { module, followers } of plan.recipes) {
+    const own = changed.get(module);
+    if (own) for (const follower of followers) all.set(follower, { format: own.format, bytes: 0 });
+  }
+  for (const tied of groupBy(plan.modules, (module) => (all.has(module) ? undefined : module.tie))) {
+    for (const [index, module] of tied.entries()) {
+      all.set(module, { format: module.format, bytes: index === 0 ? module.bytes : 0 });
+    }
+  }
+  return all;
+}
+
+export function expectedStorage(plan: Plan): Map<Module, Storage> {
+  const jobs = plan.steps.flatMap((step) => step.jobs).filter((job) => passesOf(job[0]).length > 0);
+  const changed = jobs.flatMap((job) =>
+    shapesOf(job).map((shapes, member) => [job[member].module, chainStorage(job[member], shapes)] as const),
+  );
+  return storageByModule(plan, new Map(changed));
+}

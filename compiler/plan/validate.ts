@@ -1,0 +1,124 @@
+/** Faults that show only when a rule meets a module. Each cause is reported once, with the modules it affects. */
+import type { Diagnostic, Span } from "../../dsl/spec.js";
+import { SparsecError } from "../../runtime/errors.js";
+import { groupBy } from "../collections.js";
+import type { Module } from "../modules/module.js";
+import { formatBytes, formatNames } from "../quantities.js";
+import { NOTHING_REMOVED } from "./cost.js";
+import { passesOf, type Recipe } from "./recipe.js";
+import { decompositionSets, groupDecomposition } from "./schedule.js";
+
+interface Fault {
+  readonly code: string;
+  readonly span: Span;
+  readonly cause: string;
+  readonly hint?: string;
+  readonly severity?: Diagnostic["severity"];
+}
+
+const NEEDS_CALIBRATE = 'Add a statement such as calibrate text("sample.txt") or calibrate self().';
+
+function* dataFaults(recipe: Recipe, calibrated: boolean): Generator<Fault> {
+  const { module, target = NOTHING_REMOVED } = recipe;
+  for (const { method, options, span } of [...passesOf(recipe), ...(recipe.allocate ? [recipe.allocate] : [])]) {
+    const clause = `${method.stage} ${method.name}`;
+    const reads = method.needs(options).length > 0;
+    const searches = "trials" in method && (method.trials?.([module], target, options) ?? 0) > 0;
+    if ((reads || searches) && !calibrated) {
+      yield { code: "calibration-missing", span, cause: `${clause} needs calibration data`, hint: NEEDS_CALIBRATE };
+    } else if (reads && module.kind === "embedding") {
+      const hint = "Use prune magnitude there, keep it, or give it the same rule as the head that it is tied to.";
+      yield { code: "no-statistics", span, cause: `${clause} needs inputs, and a lookup table has none`, hint };
+    }
+    const refusal = method.refuse?.(module, target, options);
+    if (refusal) yield { code: "method-refused", span, cause: `${clause}: ${refusal.replace(/\.$/, "")}` };
+  }
+  if (recipe.prune?.implied && !calibrated) {
+    const cause = "Without calibration data the default is prune magnitude, which loses much more quality";
+    yield { code: "data-free-default", severity: "warning", span: recipe.span, cause, hint: NEEDS_CALIBRATE };
+  }
+}
+
+function* patternFaults({ module, target, prune, span }: Recipe): Generator<Fault> {
+  const pattern = target?.pattern;
+  if (pattern?.kind === "nm" && module.cols % pattern.m !== 0) {
+    const cause = `Groups of ${pattern.m} do not divide an input width of ${module.cols}`;
+    const hint = `Add keep ${module.name}, or give it a sparsity instead of ${pattern.n}:${pattern.m}.`;
+    yield { code: "pattern-does-not-fit", span, cause, hint };
+  }
+  if (pattern && prune?.implied && prune.method.patterns?.includes(pattern.kind) === false) {
+    const cause = `The default, prune ${prune.method.name}, cannot remove ${pattern.kind}`;
+    yield { code: "pattern-unsupported", span, cause, hint: "sparsec methods lists the patterns of each method." };
+  }
+}
+
+function* compositionFaults(recipe: Recipe): Generator<Fault> {
+  const { module, prune, decompose, quantize } = recipe;
+  const code = "methods-conflict";
+  const later = recipe.refine ?? recipe.reconstruct;
+  if (decompose && later) {
+    const cause = `${later.method.stage} works on a pruned matrix, not on the factors of a decomposition`;
+    yield { code, span: later.span, cause, hint: "Remove it, or use prune." };
+  }
+  if (decompose && (module.convolution?.groups ?? 1) > 1) {
+    const hint = `Add keep ${module.name}, or prune it.`;
+    yield { code: "method-refused", span: decompose.span, cause: "A grouped convolution cannot be decomposed", hint };
+  }
+  if (quantize?.method.joint?.(quantize.options)) {
+    const hint = "Use prune sparsegpt alone, or quantize without joint.";
+    if (!prune?.method.pruneOnGrid) {
+      yield { code, span: quantize.span, cause: "Joint quantization needs a pruner that sweeps columns", hint };
+    } else if (later) {
+      const cause = `${later.method.stage} would move jointly quantized weights off their grid`;
+      yield { code, span: later.span, cause, hint };
+    }
+  }
+}
+
+function groupingDiagnostics(recipes: readonly Recipe[]): Diagnostic[] {
+  return decompositionSets(recipes).flatMap((set): Diagnostic[] => {
+    try {
+      groupDecomposition(set);
+      return [];
+    } catch (error) {
+      if (!(error instanceof SparsecError)) throw error;
+      const span = set[0].decompose?.span ?? set[0].span;
+      return [{ severity: "error", code: error.code, message: error.message, hint: error.hint, span }];
+    }
+  });
+}
+
+/** A tie breaks when its modules are treated differently, because neither may change unasked. */
+function tieDiagnostics(modules: readonly Module[], recipes: readonly Recipe[]): Diagnostic[] {
+  const changing = recipes.filter((recipe) => passesOf(recipe).length > 0);
+  return groupBy(modules, (module) => module.tie).flatMap((tied): Diagnostic[] => {
+    const recipe = changing.find((candidate) => tied.includes(candidate.module));
+    const others = tied.filter((module) => module !== recipe?.module && !recipe?.followers.includes(module));
+    if (!recipe || others.length === 0) return [];
+    const names = others.map((module) => module.name);
+    const cost = changing.some((other) => others.includes(other.module))
+      ? "each gets its own compressed copy"
+      : `the original stays as well, and costs ${formatBytes(Math.max(...tied.map((module) => module.bytes)))}`;
+    const message = `${recipe.module.name} is tied to ${formatNames(names)}, which this rule treats differently: ${cost}.`;
+    const hint = `To store it once, write modules ${tied.map((module) => module.name).join(", ")} { ... }.`;
+    return [{ severity: "warning", code: "tie-broken", message, hint, span: recipe.span }];
+  });
+}
+
+export function validateRecipes(
+  modules: readonly Module[],
+  recipes: readonly Recipe[],
+  calibrated: boolean,
+): Diagnostic[] {
+  const faults = recipes.flatMap((recipe) =>
+    [...dataFaults(recipe, calibrated), ...patternFaults(recipe), ...compositionFaults(recipe)].map((fault) => ({
+      ...fault,
+      name: recipe.module.name,
+    })),
+  );
+  const merged = groupBy(faults, (fault) => `${fault.span.start}/${fault.cause}`).map((same): Diagnostic => {
+    const { code, span, cause, hint, severity = "error" } = same[0];
+    return { severity, code, span, hint, message: `${cause} (${formatNames(same.map((fault) => fault.name))}).` };
+  });
+  return [...merged, ...groupingDiagnostics(recipes), ...tieDiagnostics(modules, recipes)];
+}

@@ -1,0 +1,122 @@
+/** `sparsec plan`: what a compile would do, with expected bytes and time. */
+import { type Diagnostic, describePattern, type Source } from "../dsl/index.js";
+import { constantOf } from "../runtime/onnx/constants.js";
+import { allNodes, subgraphs } from "../runtime/onnx/traverse.js";
+import { encodedBytes } from "../runtime/onnx/write.js";
+import { type Analysis, analyze, type SpecOptions } from "./analyze.js";
+import { groupBy, sumOf } from "./collections.js";
+import { measureSpeed, useThreads } from "./machine.js";
+import { searchesOf } from "./plan/budgets.js";
+import { jobCost } from "./plan/cost.js";
+import { type Effort, effortOf } from "./plan/effort.js";
+import { type Plan, passesOf } from "./plan/recipe.js";
+import { expectedStorage, type Storage } from "./plan/storage.js";
+import { formatBytes, formatSeconds } from "./quantities.js";
+import { passReports } from "./report/modules.js";
+import type { PassReport } from "./report/report.js";
+import { judge } from "./report/requirements.js";
+import { type LocatedDiagnostic, locateDiagnostics, type SpecInput } from "./spec-input.js";
+
+export interface PlannedModule extends Storage {
+  readonly name: string;
+  readonly shape: readonly [number, number];
+  /** The rule's target. An allocator moves each module's share when it compiles. */
+  readonly sparsity: number;
+  readonly pattern?: string;
+  readonly passes: readonly PassReport[];
+  /** True when the rule names no pruner and the compiler chose it. */
+  readonly defaultMethod: boolean;
+  readonly tiedTo?: string;
+  /** Solving it, without calibration. */
+  readonly seconds: number;
+}
+
+export interface PlanResult {
+  readonly model: string;
+  readonly bytes: { readonly dense: number; readonly compiled: number };
+  /** Estimated from the work and this machine's matrix-product speed. */
+  readonly seconds: number;
+  readonly steps: readonly string[];
+  readonly modules: readonly PlannedModule[];
+  readonly source: Source;
+  readonly diagnostics: readonly LocatedDiagnostic[];
+}
+
+const SLOW_SECONDS = 180;
+
+function slowClauses(plan: Plan, effort: Effort, speed: number): Diagnostic[] {
+  const passes = plan.recipes.flatMap(({ module, target }, index) =>
+    passesOf(plan.recipes[index]).map(({ method, options, span }) => ({
+      clause: `${method.stage} ${method.name}`,
+      span,
+      cost: (target && method.cost?.(module, target, options)) ?? 0,
+    })),
+  );
+  const searches = searchesOf(plan).map((search) => ({ ...search, cost: search.trials * effort.trial }));
+  return groupBy([...passes, ...searches], ({ span }) => span.start).flatMap((same): Diagnostic[] => {
+    const seconds = sumOf(same, ({ cost }) => cost) / speed;
+    const message = `${same[0].clause} is slow: about ${formatSeconds(seconds)} on this machine, besides calibration.`;
+    return seconds < SLOW_SECONDS ? [] : [{ severity: "warning", code: "method-slow", span: same[0].span, message }];
+  });
+}
+
+/** The graph and the tensors that belong to no module, such as biases and norms. */
+function otherBytes({ imported, plan }: Analysis): number {
+  const { graph } = imported.model;
+  const names = new Set(plan.modules.flatMap((module) => module.aliases));
+  const nodes = [...allNodes(graph)];
+  const tensors = [
+    ...[graph, ...nodes.flatMap(subgraphs)].flatMap(({ initializers }) => [...initializers]),
+    ...nodes.map((node) => [node.outputs[0], node.op === "Constant" ? constantOf(node) : undefined] as const),
+  ];
+  const inModules = sumOf(tensors, ([name, tensor]) => (names.has(name) ? (tensor?.byteLength ?? 0) : 0));
+  return encodedBytes(imported.model) - inModules;
+}
+
+function unreachableSizes({ spec }: Analysis, bytes: PlanResult["bytes"]): Diagnostic[] {
+  const message = `The expected size is ${formatBytes(bytes.compiled)}, so this will probably not be met.`;
+  return spec.requirements
+    .filter((requirement) => requirement.subject === "size" && !judge(requirement, bytes).met)
+    .map(({ span }) => ({ severity: "warning", code: "size-unlikely", span, message }));
+}
+
+export function previewOf(analysis: Analysis, effort: Effort, speed: number): PlanResult {
+  const { spec, imported, plan } = analysis;
+  const storage = expectedStorage(plan);
+  const recipes = new Map(
+    plan.recipes.flatMap((r) => [r.module, ...r.followers].map((module) => [module, r] as const)),
+  );
+  const modules = plan.modules.map((module): PlannedModule => {
+    const recipe = recipes.get(module);
+    const own = recipe?.module === module;
+    return {
+      name: module.name,
+      shape: [module.rows, module.cols],
+      sparsity: recipe?.target?.sparsity ?? 0,
+      pattern: recipe?.target && describePattern(recipe.target.pattern),
+      passes: recipe ? passReports(recipe) : [],
+      defaultMethod: recipe?.prune?.implied ?? false,
+      ...(storage.get(module) as Storage),
+      tiedTo: own ? undefined : recipe?.module.name,
+      seconds: own ? jobCost([recipe]) / speed : 0,
+    };
+  });
+  const bytes = { dense: imported.bytes, compiled: otherBytes(analysis) + sumOf(modules, (module) => module.bytes) };
+  const forecasts = [...slowClauses(plan, effort, speed), ...unreachableSizes(analysis, bytes)];
+  return {
+    model: imported.reference,
+    bytes,
+    seconds: effort.total / speed,
+    steps: plan.steps.map((step) => step.label),
+    modules,
+    source: spec.source,
+    diagnostics: locateDiagnostics(spec.source, [...analysis.warnings, ...forecasts]),
+  };
+}
+
+/** Throws a SpecError for a faulty spec. Nothing is calibrated or written. */
+export async function plan(input: SpecInput, options: SpecOptions = {}): Promise<PlanResult> {
+  useThreads(options.threads);
+  const analysis = await analyze(input, options);
+  return previewOf(analysis, effortOf(analysis.plan, analysis.data, analysis.metrics), measureSpeed());
+}

@@ -1,0 +1,71 @@
+import { setImmediate } from "node:timers/promises";
+import type { Work } from "./data/source.js";
+import type { Download, ImportOptions } from "./import/imported.js";
+
+export type ProgressEvent =
+  | ({ readonly kind: "download" } & Download)
+  | {
+      readonly kind: "work";
+      readonly label: string;
+      /** Of the whole command, 0 to 1. */
+      readonly share: number;
+      readonly secondsLeft: number;
+    };
+
+/** What every long-running library call accepts. */
+export interface RunOptions {
+  /** Default: every core. */
+  readonly threads?: number;
+  readonly onProgress?: (event: ProgressEvent) => void;
+  readonly signal?: AbortSignal;
+}
+
+export function downloadOptions({ onProgress, signal }: RunOptions): ImportOptions {
+  return { signal, onDownload: (download) => onProgress?.({ kind: "download", ...download }) };
+}
+
+/** A share of the work that can be divided further. */
+export class Task implements Work {
+  private done = 0;
+
+  private constructor(
+    readonly threads: number,
+    private readonly label: string,
+    private readonly report: (label: string, share: number) => Promise<void>,
+    private readonly total: number,
+  ) {}
+
+  /** The whole of a command. The time left starts from `expectedSeconds` and follows the measured pace. */
+  static start(options: RunOptions, threads: number, expectedSeconds?: number): Task {
+    const started = performance.now();
+    const report = async (label: string, share: number): Promise<void> => {
+      const elapsed = (performance.now() - started) / 1000;
+      // The estimate counts as if a tenth of the work had already been timed.
+      const weight = expectedSeconds === undefined ? 1e-3 : 0.1;
+      const pace = (elapsed + weight * (expectedSeconds ?? 0)) / (share + weight);
+      options.onProgress?.({ kind: "work", label, share, secondsLeft: pace * (1 - share) });
+      // Solvers are synchronous, so this is where signals and timers get their turn.
+      await setImmediate();
+      options.signal?.throwIfAborted();
+    };
+    return new Task(threads, "", report, 1);
+  }
+
+  /** The same work, measured in units that add up to `total`. */
+  divided(total: number): Task {
+    return new Task(this.threads, this.label, this.report, total);
+  }
+
+  /** The next `amount` units of it. */
+  part(label: string, amount: number): Task {
+    const start = this.done;
+    this.done += amount;
+    const report = (inner: string, share: number): Promise<void> =>
+      this.report(inner, this.total > 0 ? Math.min((start + share * amount) / this.total, 1) : 0);
+    return new Task(this.threads, [this.label, label].filter(Boolean).join(": "), report, 1);
+  }
+
+  progress(share: number): Promise<void> {
+    return this.report(this.label, share);
+  }
+}

@@ -1,0 +1,83 @@
+import type { PackedWeight } from "../../runtime/formats/weight.js";
+import { sumOf } from "../collections.js";
+import type { Outcome } from "../execute/solve.js";
+import type { Module } from "../modules/module.js";
+import { type Plan, passesOf, type Recipe, weightCount } from "../plan/recipe.js";
+import { chainFormat, type Storage, storageByModule } from "../plan/storage.js";
+import type { ModuleReport, PassReport, Report } from "./report.js";
+
+export function passReports(recipe: Recipe): PassReport[] {
+  const uses = [...(recipe.allocate ? [recipe.allocate] : []), ...passesOf(recipe)];
+  const passes = uses.map(({ method, options }) => ({ stage: method.stage, method: method.name, options }));
+  const { sparsity, int8 } = recipe.activations ?? {};
+  return [
+    ...passes,
+    ...(sparsity ? [{ stage: "activations", method: "sparse", options: { sparsity } }] : []),
+    ...(int8 ? [{ stage: "activations", method: "int8", options: {} }] : []),
+  ];
+}
+
+/** A factor that several modules hold is divided evenly among them. */
+function sharesOf(outcomes: readonly Outcome[]): (weight: PackedWeight) => number {
+  const users = new Map<PackedWeight, number>();
+  for (const { weight } of outcomes.flatMap(({ replacement }) => replacement.factors)) {
+    users.set(weight, (users.get(weight) ?? 0) + 1);
+  }
+  return (weight) => 1 / (users.get(weight) ?? 1);
+}
+
+export function moduleReports(plan: Plan, outcomes: readonly Outcome[]): ModuleReport[] {
+  const share = sharesOf(outcomes);
+  const byModule = new Map(
+    outcomes.flatMap((outcome) =>
+      [outcome.recipe.module, ...outcome.recipe.followers].map((m) => [m, outcome] as const),
+    ),
+  );
+  const changed = new Map<Module, Storage>();
+  for (const { recipe, replacement } of outcomes) {
+    const weights = replacement.factors.map(({ weight }) => weight);
+    const bytes = Math.round(sumOf(weights, (weight) => weight.byteLength * share(weight)));
+    if (weights.length > 0) changed.set(recipe.module, { bytes, format: chainFormat(weights.map((w) => w.format)) });
+  }
+  const storage = storageByModule(plan, changed);
+
+  return plan.modules.map((module) => {
+    const outcome = byModule.get(module);
+    const factors = (outcome?.replacement.factors ?? []).map((factor, index) => ({
+      ...factor,
+      kept: outcome?.kept[index] ?? 0,
+    }));
+    const dense = weightCount(module);
+    const stored = factors.length > 0 ? sumOf(factors, ({ kept, weight }) => kept * share(weight)) : dense;
+    const applied = factors.length > 0 ? sumOf(factors, ({ kept, repeat = 1 }) => kept * repeat) : dense;
+    const holder =
+      outcome && factors.length > 0
+        ? outcome.recipe.module
+        : plan.modules.find(
+            (other) => other.tie === module.tie && (storage.get(other)?.bytes ?? 0) > 0 && !changed.has(other),
+          );
+    return {
+      name: module.name,
+      shape: [module.rows, module.cols],
+      sparsity: 1 - stored / dense,
+      ...(storage.get(module) as Storage),
+      flops: module.kind === "embedding" ? 0 : 2 * applied,
+      error: outcome?.error ?? 0,
+      errorOf: outcome?.errorOf ?? "weights",
+      passes: outcome ? passReports(outcome.recipe) : [],
+      tiedTo: holder === module ? undefined : holder?.name,
+      notes: outcome?.notes ?? [],
+    };
+  });
+}
+
+export function overallSparsity(modules: readonly ModuleReport[]): Report["sparsity"] {
+  const stored = modules.filter((module) => module.tiedTo === undefined);
+  const selected = stored.filter(({ passes }) =>
+    passes.some(({ stage }) => stage === "prune" || stage === "decompose"),
+  );
+  const size = ({ shape }: ModuleReport): number => shape[0] * shape[1];
+  const mean = (some: readonly ModuleReport[]): number =>
+    some.length === 0 ? 0 : sumOf(some, (module) => size(module) * module.sparsity) / sumOf(some, size);
+  return { selected: mean(selected), model: mean(stored) };
+}

@@ -1,0 +1,68 @@
+/** The shape of `report.json`. Its keys are a public contract: add to them, never rename. */
+import type { OptionValue } from "../../dsl/catalogue.js";
+import type { Provenance } from "../data/source.js";
+
+export interface PassReport {
+  readonly stage: string;
+  readonly method: string;
+  readonly options: Readonly<Record<string, OptionValue | undefined>>;
+}
+
+export interface ModuleReport {
+  readonly name: string;
+  /** [out, in]. */
+  readonly shape: readonly [number, number];
+  /** The share of the dense weight count that is removed. */
+  readonly sparsity: number;
+  readonly format: string;
+  /** A tied matrix counts for one of its modules; a shared factor is divided among its users. */
+  readonly bytes: number;
+  /** Multiplications and additions for one input row. */
+  readonly flops: number;
+  /** The norm of the change over the norm of the original, 0 for an untouched module. */
+  readonly error: number;
+  /** `outputs` on calibration inputs where they were gathered, else `weights`. */
+  readonly errorOf: "outputs" | "weights";
+  readonly passes: readonly PassReport[];
+  /** The module whose matrix it shares. */
+  readonly tiedTo?: string;
+  readonly notes: readonly string[];
+}
+
+export interface MetricReport {
+  readonly dense: number;
+  readonly compiled: number;
+  readonly higherIsBetter: boolean;
+  readonly data: Provenance;
+}
+
+export interface RequirementReport {
+  readonly text: string;
+  readonly subject: string;
+  readonly actual: number;
+  readonly limit: number;
+  readonly met: boolean;
+}
+
+export interface Report {
+  /** The version that wrote it. */
+  readonly sparsec: string;
+  readonly model: { readonly reference: string; readonly revision?: string };
+  /** Sizes on disk of the source's weight files, and of the ONNX files written. */
+  readonly bytes: { readonly dense: number; readonly compiled: number };
+  /** Removed weights over those of the modules that have a sparsity, and over those of all modules. */
+  readonly sparsity: { readonly selected: number; readonly model: number };
+  readonly metrics: Readonly<Record<string, MetricReport>>;
+  readonly requirements: readonly RequirementReport[];
+  readonly calibration?: Provenance;
+  /** The whole compile, and the part of it spent evaluating. */
+  readonly seconds: number;
+  readonly evaluationSeconds: number;
+  readonly machine: { readonly cpu: string; readonly kernels: string; readonly threads: number };
+  readonly warnings: readonly string[];
+  /** What allocators and searches found. */
+  readonly notes: readonly string[];
+  /** The size of each file beside the report, by name. */
+  readonly files: Readonly<Record<string, number>>;
+  readonly modules: readonly ModuleReport[];
+}

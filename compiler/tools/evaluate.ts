@@ -1,0 +1,73 @@
+/** `sparsec eval`: metrics on any model, outside a compile. */
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { isDeepStrictEqual } from "node:util";
+import type { OptionValue } from "../../dsl/index.js";
+import { SparsecError } from "../../runtime/errors.js";
+import { catalogue } from "../catalogue.js";
+import type { Metric, Provenance } from "../data/source.js";
+import { REPORT_FILE } from "../emit/output.js";
+import { checkedOptions, findEntry } from "../entries.js";
+import { importModel } from "../import/import.js";
+import { useThreads } from "../machine.js";
+import { downloadOptions, type RunOptions, Task } from "../progress.js";
+import type { Report } from "../report/report.js";
+
+export interface EvaluateOptions extends RunOptions {
+  /** By metric name, the options that its `evaluate` statement would take, such as `{ file, samples }`. */
+  readonly metrics: Readonly<Record<string, Readonly<Record<string, OptionValue | undefined>>>>;
+  /** The dense model, which is scored too. `agreement` needs it. */
+  readonly vs?: string;
+}
+
+export interface Evaluation {
+  readonly model: string;
+  readonly metrics: Readonly<Record<string, number>>;
+  /** The scores of `vs`, or those in the model's report when it was measured on the same data. */
+  readonly dense: Readonly<Record<string, number>>;
+  readonly data: Readonly<Record<string, Provenance>>;
+  readonly warnings: readonly string[];
+}
+
+function reportOf(reference: string): Partial<Report> {
+  try {
+    return JSON.parse(readFileSync(join(reference, REPORT_FILE), "utf8")) ?? {};
+  } catch {
+    return {};
+  }
+}
+
+export async function evaluate(reference: string, options: EvaluateOptions): Promise<Evaluation> {
+  const { threads } = useThreads(options.threads);
+  const report = reportOf(reference);
+  const compares = "agreement" in options.metrics;
+  const source = report.model?.revision ? report.model.reference : undefined;
+  const denseReference = options.vs ?? (compares ? source : undefined);
+  if (compares && denseReference === undefined) {
+    throw new SparsecError("dense-missing", "agreement compares with the dense model.", "Name it with --vs MODEL.");
+  }
+  const imported = await importModel(reference, downloadOptions(options));
+  const original =
+    denseReference === undefined ? undefined : await importModel(denseReference, downloadOptions(options));
+
+  const warnings = [...imported.warnings];
+  const prepared = [];
+  for (const [name, given] of Object.entries(options.metrics)) {
+    const metric = findEntry<Metric>(catalogue, "evaluate", name);
+    const context = { imported, directory: process.cwd(), warn: (message: string) => void warnings.push(message) };
+    prepared.push({ name, metric: await metric.prepare(checkedOptions(metric, given), context) });
+  }
+
+  const task = Task.start(options, threads).divided(prepared.length * (options.vs ? 2 : 1));
+  const metrics: Record<string, number> = {};
+  const dense: Record<string, number> = {};
+  for (const { name, metric } of prepared) {
+    const base = (original ?? imported).model;
+    metrics[name] = await metric.measure(imported.model, base, task.part(name, 1));
+    const earlier = report.metrics?.[name];
+    if (options.vs) dense[name] = await metric.measure(base, base, task.part(`${name}, dense`, 1));
+    else if (earlier && isDeepStrictEqual(earlier.data, metric.provenance)) dense[name] = earlier.dense;
+  }
+  const data = Object.fromEntries(prepared.map(({ name, metric }) => [name, metric.provenance]));
+  return { model: reference, metrics, dense, data, warnings };
+}

@@ -1,0 +1,68 @@
+import { sumOf } from "../collections.js";
+import { importModel } from "../import/import.js";
+import { taskOf } from "../import/traits.js";
+import { countNonzeroFloats } from "../kernels/count.js";
+import { useThreads } from "../machine.js";
+import { findModules, quantizedReason } from "../modules/find.js";
+import type { Module } from "../modules/module.js";
+import { weightCount } from "../plan/recipe.js";
+import { downloadOptions, type RunOptions } from "../progress.js";
+
+export interface InspectedModule extends Pick<Module, "name" | "aliases" | "kind" | "role" | "format" | "bytes"> {
+  /** [out, in]. */
+  readonly shape: readonly [number, number];
+  /** Counted in the file, 0 to 1. */
+  readonly sparsity: number;
+  /** An earlier module that holds the same matrix. This one's bytes are then 0. */
+  readonly tiedTo?: string;
+}
+
+export interface Inspection {
+  readonly model: string;
+  readonly task: string;
+  /** Of the weight files on disk. */
+  readonly bytes: number;
+  /** Over all modules, counting a tied matrix once. */
+  readonly weights: number;
+  readonly sparsity: number;
+  readonly modules: readonly InspectedModule[];
+  readonly warnings: readonly string[];
+}
+
+export async function inspect(reference: string, options: RunOptions = {}): Promise<Inspection> {
+  useThreads(options.threads);
+  const imported = await importModel(reference, downloadOptions(options));
+  const holders = new Map<string, InspectedModule>();
+  const modules = findModules(imported.model, imported.config).map((module): InspectedModule => {
+    const { name, aliases, kind, role, format, rows, cols } = module;
+    const holder = holders.get(module.tie);
+    const sparsity = holder?.sparsity ?? 1 - countNonzeroFloats(module.weight()) / weightCount(module);
+    const bytes = holder ? 0 : module.bytes;
+    const inspected = {
+      name,
+      aliases,
+      kind,
+      role,
+      shape: [rows, cols],
+      format,
+      sparsity,
+      bytes,
+      tiedTo: holder?.name,
+    } as const;
+    if (!holder) holders.set(module.tie, inspected);
+    return inspected;
+  });
+  const size = ({ shape }: InspectedModule): number => shape[0] * shape[1];
+  const weights = sumOf(holders.values(), size);
+  const removed = sumOf(holders.values(), (module) => size(module) * module.sparsity);
+  const quantized = quantizedReason(imported.model);
+  return {
+    model: reference,
+    task: taskOf(imported),
+    bytes: imported.bytes,
+    weights,
+    sparsity: removed / Math.max(weights, 1),
+    modules,
+    warnings: [...imported.warnings, ...(quantized ? [quantized] : [])],
+  };
+}

@@ -1,0 +1,4 @@
+import { createRequire } from "node:module";
+
+/** By the package's own name, because this file is at different depths in the source tree and in dist/. */
+export const version: string = createRequire(import.meta.url)("sparsec/package.json").version;
