@@ -1,9 +1,11 @@
 /** The eigenproblem of a symmetric tridiagonal matrix, by Cuppen's divide and conquer. */
-import { rankOneEigen, rotatePair } from "../kernels/secular.js";
+import { diagonalizeBlock, rankOneEigen, rotatePair } from "../kernels/tridiagonal.js";
 import { assign } from "./entrywise.js";
 import { columnRange, identity64, type Matrix64, rowOf, rowRange, view, zeros64 } from "./matrix.js";
 import { ascendingOrder, pick, pickColumns, pickRows } from "./permute.js";
 import { multiply } from "./product.js";
+
+const leafSize = 24;
 
 /** In which halves of the columns an eigenvector can be nonzero, as bits. */
 const [inLeft, inRight] = [1, 2];
@@ -78,7 +80,10 @@ function merge(values: Float64Array, vectors: Matrix64, cut: number, coupling: n
 
 function solve(values: Float64Array, offDiagonal: Float64Array, vectors: Matrix64): void {
   const size = values.length;
-  if (size <= 1) return;
+  if (size <= leafSize) {
+    diagonalizeBlock(size, values, offDiagonal, vectors.data, vectors.stride);
+    return;
+  }
   const cut = size >> 1;
   const coupling = offDiagonal[cut - 1];
   values[cut - 1] -= Math.abs(coupling);
@@ -94,6 +99,6 @@ export function tridiagonalEigen(
   offDiagonal: Float64Array,
 ): { values: Float64Array; vectors: Matrix64 } {
   const [values, vectors] = [diagonal.slice(), identity64(diagonal.length)];
-  solve(values, offDiagonal, vectors);
+  solve(values, offDiagonal.slice(), vectors);
   return { values, vectors };
 }

@@ -85,9 +85,9 @@ describe("eigh", () => {
   ])("decomposes %s", (_, make) => void checkEigen(make()));
 
   test("decomposes sparse matrices of small integers, which are full of ties", () => {
-    const entries = fc.array(fc.constantFrom(0, 0, 0, 1, -1, 2, 1e-8), { minLength: 144, maxLength: 144 });
-    const holds = (values) => void checkEigen(tabulate(12, 12, (i, j) => values[12 * Math.min(i, j) + Math.max(i, j)]));
-    fc.assert(fc.property(entries, holds), { seed: 1, numRuns: 200 });
+    const entries = fc.array(fc.constantFrom(...Array(40).fill(0), 1, -1, 2, 1e-8), { minLength: 900, maxLength: 900 });
+    const holds = (values) => void checkEigen(tabulate(30, 30, (i, j) => values[30 * Math.min(i, j) + Math.max(i, j)]));
+    fc.assert(fc.property(entries, holds), { seed: 1, numRuns: 100 });
   });
 
   test("refuses NaN", () => expect(() => eigh(tabulate(3, 3, () => Number.NaN))).toThrow(RangeError));

@@ -1,6 +1,14 @@
+/** The steps of the tridiagonal eigensolver. */
 import { defineKernels } from "../../runtime/kernels/define.js";
 
-export const { rankOneEigen, rotatePair } = defineKernels({
+/** (x, y) becomes (cx + sy, cy - sx). */
+function rotate(length: number, x: Float64Array, y: Float64Array, cosine: number, sine: number): void {
+  for (let index = 0; index < length; index++) {
+    [x[index], y[index]] = [cosine * x[index] + sine * y[index], cosine * y[index] - sine * x[index]];
+  }
+}
+
+export const { rankOneEigen, rotatePair, diagonalizeBlock } = defineKernels({
   /**
    * The eigenvalues and eigenvectors (as rows) of diag(poles) + rho zzᵀ, for strictly rising poles, rho > 0 and no
    * zero in z. Following Gu and Eisenstat, the vectors come from the z for which the computed roots are exact,
@@ -42,10 +50,42 @@ export const { rankOneEigen, rotatePair } = defineKernels({
     }
   },
 
-  /** (x, y) becomes (cx + sy, cy - sx). */
-  rotatePair(length: number, x: Float64Array, y: Float64Array, cosine: number, sine: number): void {
-    for (let index = 0; index < length; index++) {
-      [x[index], y[index]] = [cosine * x[index] + sine * y[index], cosine * y[index] - sine * x[index]];
+  rotatePair: rotate,
+
+  /**
+   * Diagonalizes a small tridiagonal matrix by implicit QR steps with Wilkinson's shift. `values` comes as the
+   * diagonal, `offDiagonal` is used up, and the rows of `vectors` undergo the same rotations.
+   */
+  diagonalizeBlock(
+    size: number,
+    values: Float64Array,
+    offDiagonal: Float64Array,
+    vectors: Float64Array,
+    stride: number,
+  ): void {
+    const [d, e] = [values, offDiagonal];
+    const coupled = (k: number): boolean => Math.abs(e[k]) > 2 ** -53 * (Math.abs(d[k]) + Math.abs(d[k + 1])) + 1e-40;
+    for (let last = size - 1, steps = 0; last > 0 && steps < 64 * size; steps++) {
+      let first = last;
+      while (first > 0 && coupled(first - 1)) first--;
+      if (first === last) {
+        last--;
+        continue;
+      }
+      const half = (d[last - 1] - d[last]) / 2;
+      const shift = d[last] - e[last - 1] ** 2 / (half + (half < 0 ? -1 : 1) * Math.hypot(half, e[last - 1]));
+      let [x, bulge] = [d[first] - shift, e[first]];
+      for (let k = first; k < last; k++) {
+        const length = Math.hypot(x, bulge);
+        const [c, s] = length > 1e-150 ? [x / length, bulge / length] : [1, 0];
+        if (k > first) e[k - 1] = c * x + s * bulge;
+        const mixed = s * (d[k + 1] - d[k]) + 2 * c * e[k];
+        d[k] += s * mixed;
+        d[k + 1] -= s * mixed;
+        x = e[k] = c * mixed - e[k];
+        if (k + 1 < last) [bulge, e[k + 1]] = [s * e[k + 1], c * e[k + 1]];
+        rotate(size, vectors.subarray(k * stride), vectors.subarray((k + 1) * stride), c, s);
+      }
     }
   },
 });

@@ -1,4 +1,4 @@
-// Twins: compiler/kernels/secular.ts
+// Twins: compiler/kernels/tridiagonal.ts
 #include "rows.h"
 
 namespace sparsec::solvers {
@@ -95,6 +95,38 @@ void rotatePair(size_t length, Out<double> xIn, Out<double> yIn, double cosine, 
   });
 }
 SPARSEC_KERNEL(rotatePair);
+
+void diagonalizeBlock(size_t size, Out<double> valuesIn, Out<double> offDiagonalIn, Out<double> vectorsIn, size_t stride) {
+  if (size < 2) return;
+  double *d = valuesIn.first(size), *e = offDiagonalIn.first(size - 1), *vectors = vectorsIn.matrix(size, size, stride);
+  const auto coupled = [=](size_t k) {
+    return __builtin_fabs(e[k]) > 0x1p-53 * (__builtin_fabs(d[k]) + __builtin_fabs(d[k + 1])) + 1e-40;
+  };
+  const auto hypot = [](double x, double y) { return __builtin_sqrt(x * x + y * y); };
+  for (size_t last = size - 1, steps = 0; last > 0 && steps < 64 * size; steps++) {
+    size_t first = last;
+    while (first > 0 && coupled(first - 1)) first--;
+    if (first == last) {
+      last--;
+      continue;
+    }
+    const double half = (d[last - 1] - d[last]) / 2;
+    const double shift = d[last] - e[last - 1] * e[last - 1] / (half + (half < 0 ? -1 : 1) * hypot(half, e[last - 1]));
+    double x = d[first] - shift, bulge = e[first];
+    for (size_t k = first; k < last; k++) {
+      const double length = hypot(x, bulge);
+      const double c = length > 1e-150 ? x / length : 1, s = length > 1e-150 ? bulge / length : 0;
+      if (k > first) e[k - 1] = c * x + s * bulge;
+      const double mixed = s * (d[k + 1] - d[k]) + 2 * c * e[k];
+      d[k] += s * mixed;
+      d[k + 1] -= s * mixed;
+      x = e[k] = c * mixed - e[k];
+      if (k + 1 < last) bulge = s * e[k + 1], e[k + 1] *= c;
+      rotatePair(size, {vectors + k * stride, size}, {vectors + (k + 1) * stride, size}, c, s);
+    }
+  }
+}
+SPARSEC_KERNEL(diagonalizeBlock);
 
 }  // namespace
 }  // namespace sparsec::solvers

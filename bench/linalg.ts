@@ -1,0 +1,66 @@
+/**
+ * Times the float64 factorizations, beside NumPy's when SPARSEC_PYTHON names an interpreter that has it.
+ * Usage: npx tsx bench/linalg.ts [SIZE ...]
+ */
+import { execFileSync } from "node:child_process";
+import { cholesky } from "../compiler/linalg/cholesky.js";
+import { eigh } from "../compiler/linalg/eigh.js";
+import { gram } from "../compiler/linalg/product.js";
+import { qr } from "../compiler/linalg/qr.js";
+import { Random } from "../compiler/linalg/random.js";
+import { svd } from "../compiler/linalg/svd.js";
+import { activeBackend } from "../runtime/kernels/define.js";
+import { activateKernels } from "../runtime/node/native.js";
+
+const peerScript = `
+import json, sys, timeit, numpy as np
+size, repeats = map(int, sys.argv[1:])
+random = np.random.default_rng(0)
+square, wide = random.normal(size=(size, size)), random.normal(size=(size, 2 * size))
+positive = wide @ wide.T
+jobs = {
+    "cholesky": lambda: np.linalg.cholesky(positive),
+    "qr": lambda: np.linalg.qr(square),
+    "eigh": lambda: np.linalg.eigh(positive),
+    "svd": lambda: np.linalg.svd(square, full_matrices=False),
+}
+print(json.dumps({name: min(timeit.repeat(job, number=1, repeat=repeats)) for name, job in jobs.items()}))
+`;
+
+function numpySeconds(size: number, repeats: number): Record<string, number | undefined> {
+  const python = process.env.SPARSEC_PYTHON;
+  if (!python) return {};
+  const threads = String(activeBackend().threads());
+  const env = { ...process.env, OMP_NUM_THREADS: threads, OPENBLAS_NUM_THREADS: threads };
+  return JSON.parse(execFileSync(python, ["-c", peerScript, `${size}`, `${repeats}`], { encoding: "utf8", env }));
+}
+
+function bestSeconds(job: () => unknown, repeats: number): number {
+  const times = Array.from({ length: repeats }, () => {
+    const start = performance.now();
+    job();
+    return performance.now() - start;
+  });
+  return Math.min(...times) / 1000;
+}
+
+activateKernels();
+console.log(`${activeBackend().name} kernels, ${activeBackend().threads()} threads\n`);
+console.log("| Routine | Size | sparsec (s) | NumPy (s) | Ratio |\n|---|---|---|---|---|");
+for (const size of process.argv.length > 2 ? process.argv.slice(2).map(Number) : [768, 3072]) {
+  const repeats = size <= 1024 ? 5 : 2;
+  const random = new Random(0);
+  const [square, positive] = [random.normalMatrix64(size, size), gram(random.normalMatrix64(size, 2 * size))];
+  const jobs = {
+    cholesky: () => cholesky(positive),
+    qr: () => qr(square),
+    eigh: () => eigh(positive),
+    svd: () => svd(square),
+  };
+  const peer = numpySeconds(size, repeats);
+  for (const [name, job] of Object.entries(jobs)) {
+    const [ours, theirs] = [bestSeconds(job, repeats), peer[name]];
+    const comparison = theirs === undefined ? "| " : `${theirs.toFixed(3)} | ${(ours / theirs).toFixed(2)} `;
+    console.log(`| ${name} | ${size} | ${ours.toFixed(3)} | ${comparison}|`);
+  }
+}
