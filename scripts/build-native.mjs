@@ -2,7 +2,17 @@
 // Compiles runtime/kernels/native into one addon for each instruction set. Options are in docs/kernels.md.
 import { execFile, spawnSync } from "node:child_process";
 import { createHash } from "node:crypto";
-import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync, statSync, writeFileSync } from "node:fs";
+import {
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readdirSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  statSync,
+  writeFileSync,
+} from "node:fs";
 import { createRequire } from "node:module";
 import { availableParallelism } from "node:os";
 import { basename, dirname, join, relative } from "node:path";
@@ -88,14 +98,41 @@ function sourceTexts(path, seen = new Set()) {
   return [text, ...included.flatMap((header) => sourceTexts(header, seen))];
 }
 
+const intrinsics = join(sourceFolder, "intrinsics.h");
+const precompiled = new Map();
+let headerFolder;
+
+/** Parsing the intrinsics takes longer than compiling most kernels, so it is done once. Gives the flags to use it. */
+function precompileIntrinsics(compiler, flags) {
+  const key = digest(flags);
+  const build = async () => {
+    headerFolder ??= mkdtempSync(join(objectFolder, "headers-"));
+    const header = join(headerFolder, `${key}.h`);
+    writeFileSync(header, `#include "${intrinsics}"\n`);
+    const output = `${header}.${compiler.version.includes("clang") ? "pch" : "gch"}`;
+    await run(compiler.command, [...flags, "-x", "c++-header", header, "-o", output]);
+    return ["-include", header];
+  };
+  // If this fails, each file parses the header itself and reports any real error.
+  if (!precompiled.has(key))
+    precompiled.set(
+      key,
+      build().catch(() => []),
+    );
+  return precompiled.get(key);
+}
+
 const objects = new Map();
 
 function compile(compiler, source, extraFlags) {
   const flags = [...commonFlags, ...extraFlags];
-  const object = join(objectFolder, `${basename(source, ".cc")}-${digest(compiler, flags, sourceTexts(source))}.o`);
+  const included = new Set();
+  const key = digest(compiler, flags, sourceTexts(source, included));
+  const object = join(objectFolder, `${basename(source, ".cc")}-${key}.o`);
   const build = async () => {
     if (existsSync(object)) return object;
-    await writeAtomically(object, (path) => run(compiler.command, [...flags, "-c", source, "-o", path]));
+    const prefix = included.has(intrinsics) ? await precompileIntrinsics(compiler, flags) : [];
+    await writeAtomically(object, (path) => run(compiler.command, [...flags, ...prefix, "-c", source, "-o", path]));
     return object;
   };
   if (!objects.has(object)) objects.set(object, build());
@@ -158,6 +195,7 @@ async function main() {
     ...sets.map((set) => buildAddon(compiler, set, objectsOf(set), link)),
   ]);
   await Promise.allSettled(objects.values());
+  if (headerFolder) rmSync(headerFolder, { recursive: true, force: true });
   removeStaleObjects();
   const failed = results.find((result) => result.status === "rejected");
   if (failed) throw failed.reason;

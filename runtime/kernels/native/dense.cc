@@ -21,7 +21,7 @@ void densePack(In<float> values, size_t rows, size_t cols, bool transposed, Out<
 SPARSEC_KERNEL(densePack);
 
 // One token is bound by memory, which serves several streams faster than one.
-constexpr size_t streams = 4;
+constexpr size_t streams = 4, prefetchDistance = 256;
 
 void applyToOne(const float* weights, size_t rows, size_t cols, const float* input, const Epilogue& epilogue) {
   constexpr size_t group = streams * panelWidth, floatsPerTask = 1 << 15;
@@ -39,7 +39,11 @@ void applyToOne(const float* weights, size_t rows, size_t cols, const float* inp
       for (size_t col = 0; col < cols; col++) {
         const Floats factor = broadcast(input[col]);
         SPARSEC_UNROLL
-        for (size_t s = 0; s < 2 * streams; s++) sums[s] = fma(factor, load(panels[s / 2] + col * panelWidth + s % 2 * lanes), sums[s]);
+        for (size_t s = 0; s < 2 * streams; s++) {
+          const float* source = panels[s / 2] + col * panelWidth + s % 2 * lanes;
+          if (s % 2 * lanes % 16 == 0) __builtin_prefetch(source + prefetchDistance);
+          sums[s] = fma(factor, load(source), sums[s]);
+        }
       }
       float finished[group];
       SPARSEC_UNROLL

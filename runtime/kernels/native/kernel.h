@@ -109,6 +109,9 @@ template <class Body> void parallelRanges(size_t count, size_t grain, const Body
   parallelFor(divideUp(count, grain), [&](size_t task) { body(task * grain, task * grain + smaller(grain, count - task * grain)); });
 }
 
+// Asks the system to back untouched memory with huge pages, which spares streaming loops most of their TLB misses.
+void adviseHugePages(void* memory, size_t bytes);
+
 void* acquireScratch(size_t bytes);
 void releaseScratch();
 

@@ -84,6 +84,11 @@ template <class V> SPARSEC_INLINE V fma(V a, V b, V c) { return a * b + c; }
 // Both give `b` where either is NaN, so put the value that must propagate second.
 template <class V> SPARSEC_INLINE V min(V a, V b) { return a < b ? a : b; }
 template <class V> SPARSEC_INLINE V max(V a, V b) { return a > b ? a : b; }
+#if defined(SPARSEC_AVX2) && !defined(SPARSEC_AVX512)
+// The same, where the compiler would compare and blend.
+SPARSEC_INLINE Floats min(Floats a, Floats b) { return _mm256_min_ps(a, b); }
+SPARSEC_INLINE Floats max(Floats a, Floats b) { return _mm256_max_ps(a, b); }
+#endif
 template <class Mask, class V> SPARSEC_INLINE V select(Mask mask, V yes, V no) { return mask ? yes : no; }
 SPARSEC_INLINE Floats abs(Floats x) { return (Floats)((Ints)x & INT32_MAX); }
 SPARSEC_INLINE Doubles abs(Doubles x) { return (Doubles)((Vector<int64_t>)x & INT64_MAX); }
@@ -112,15 +117,15 @@ template <class... Rest> SPARSEC_INLINE Floats polynomial(Floats x, float first,
   else return fma(polynomial(x, rest...), x, broadcast(first));
 }
 
-// Within about 2 ulp. Results below 2e-38 are zero, so that no subnormal slows what follows.
+// The relative error is about 2e-7. Results below 2e-38 are zero, so that no subnormal slows what follows.
 SPARSEC_INLINE Floats exp(Floats x) {
   const Floats clamped = min(broadcast(89.0f), max(broadcast(-86.9f), x));
   // Adding 1.5 * 2^23 rounds to an integer and leaves it in the low bits.
   const Floats shifted = fma(clamped, broadcast(1.44269504f), broadcast(12582912.0f));
   const Floats power = shifted - 12582912.0f;
   const Floats rest = fma(power, broadcast(2.12194440e-4f), fma(power, broadcast(-0.693359375f), clamped));
-  // 2 e^rest times 2^(power - 1), because 2^128 is no float.
-  const Floats twice = polynomial(rest, 2.0f, 2.0f, 1.0f, 2.0f / 6, 2.0f / 24, 2.0f / 120, 2.0f / 720, 2.0f / 5040);
+  // A minimax fit of 2 e^rest, times 2^(power - 1), because 2^128 is no float.
+  const Floats twice = polynomial(rest, 2.0f, 1.99999941f, 0.999982963f, 0.333352754f, 0.0837962371f, 0.0165805773f);
   const Floats scale = (Floats)(((Vector<uint32_t>)shifted + 126u) << 23);
   return x < -86.9f ? Floats{} : twice * scale;
 }

@@ -28,7 +28,7 @@ template <class Term> SPARSEC_INLINE double sumOverRow(size_t count, const Term&
   double total = 0;
   for (size_t begin = 0; begin < count; begin += run) {
     Floats partial{};
-    for (size_t i = begin; i < smaller(begin + run, count); i += lanes) partial += term(i);
+    for (size_t i = begin, end = smaller(begin + run, count); i < end; i += lanes) partial += term(i);
     total += reduceSum(partial);
   }
   return total;

@@ -57,7 +57,7 @@ template <size_t rows, class T> void multiplyTile(const Tile<T>& tile, size_t ro
   const T *strip = tile.strip, *panel = tile.panel;
   const char* upcoming = tile.upcoming;
   const size_t upcomingStep = tile.upcomingStep;
-  for (const T* end = panel + tile.depth * 2 * half; panel != end; panel += 2 * half, strip += tileRows, upcoming += upcomingStep) {
+  const auto step = [&]() __attribute__((always_inline)) {
     __builtin_prefetch(upcoming, 0, 2);
     if constexpr (2 * vectorBytes > 64) __builtin_prefetch(upcoming + 64, 0, 2);
     const Vector<T> first = load(panel), second = load(panel + half);
@@ -67,7 +67,13 @@ template <size_t rows, class T> void multiplyTile(const Tile<T>& tile, size_t ro
       low[r] = fma(factor, first, low[r]);
       high[r] = fma(factor, second, high[r]);
     }
+    panel += 2 * half, strip += tileRows, upcoming += upcomingStep;
+  };
+  size_t left = tile.depth;
+  if constexpr (rows == tileRows) {
+    for (; left >= 4; left -= 4) step(), step(), step(), step();
   }
+  for (; left > 0; left--) step();
   T* sums = tile.sums;
   const size_t sumStride = tile.sumStride;
   SPARSEC_UNROLL

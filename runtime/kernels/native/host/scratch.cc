@@ -1,18 +1,23 @@
 // A stack of reusable buffers for each thread, so that a kernel call allocates nothing once it is warm.
 #include <cstdlib>
 
+#ifdef __linux__
+#include <sys/mman.h>
+#endif
+
 #include "../kernel.h"
 
 namespace sparsec {
 namespace {
 
-constexpr size_t alignment = 64;
+constexpr size_t cacheLine = 64;
+constexpr size_t hugePage = size_t(2) << 20;
 constexpr size_t maxDepth = 32;
 constexpr size_t largestKept = size_t(64) << 20;
 
 struct Stack {
   struct Buffer {
-    void* memory;
+    void *memory, *aligned;
     size_t bytes;
     void clear() {
       std::free(memory);
@@ -29,18 +34,29 @@ thread_local Stack stack;
 
 }  // namespace
 
+void adviseHugePages([[maybe_unused]] void* memory, [[maybe_unused]] size_t bytes) {
+#ifdef MADV_HUGEPAGE
+  const uintptr_t address = reinterpret_cast<uintptr_t>(memory);
+  const uintptr_t begin = roundUp(address, hugePage), end = (address + bytes) / hugePage * hugePage;
+  if (begin < end) madvise(reinterpret_cast<void*>(begin), end - begin, MADV_HUGEPAGE);
+#endif
+}
+
 void* acquireScratch(size_t bytes) {
   Stack& own = stack;
   require(own.depth < maxDepth, "too many scratch buffers at once");
   Stack::Buffer& buffer = own.buffers[own.depth];
   if (!buffer.memory || buffer.bytes < bytes) {
     buffer.clear();
-    buffer.memory = std::malloc(checkedSum(bytes, alignment));
+    const size_t alignment = bytes >= hugePage / 4 ? hugePage : cacheLine;
+    buffer.memory = std::malloc(checkedSum(bytes, 2 * alignment));
     require(buffer.memory, "out of memory");
-    buffer.bytes = bytes;
+    buffer.aligned = reinterpret_cast<void*>(roundUp(reinterpret_cast<uintptr_t>(buffer.memory), alignment));
+    buffer.bytes = roundUp(bytes, alignment);
+    adviseHugePages(buffer.aligned, buffer.bytes);
   }
   own.depth++;
-  return reinterpret_cast<void*>(roundUp(reinterpret_cast<uintptr_t>(buffer.memory), alignment));
+  return buffer.aligned;
 }
 
 void releaseScratch() {
