@@ -28,19 +28,24 @@ export const binaryOperations = [
 ] as const;
 export type BinaryOperation = (typeof binaryOperations)[number];
 
-const onFloats: Record<BinaryOperation, Binary<number>> = {
+/** Operators that JavaScript spells the same for numbers and for bigints. */
+const onEither = {
   add: (a, b) => a + b,
   subtract: (a, b) => a - b,
   multiply: (a, b) => a * b,
-  divide: (a, b) => a / b,
-  minimum: Math.min,
-  maximum: Math.max,
   equal: (a, b) => (a === b ? 1 : 0),
   less: (a, b) => (a < b ? 1 : 0),
   lessOrEqual: (a, b) => (a <= b ? 1 : 0),
   and: (a, b) => a & b,
   or: (a, b) => a | b,
   xor: (a, b) => a ^ b,
+} satisfies Record<string, Binary<number>>;
+
+const onFloats: Record<BinaryOperation, Binary<number>> = {
+  ...onEither,
+  divide: (a, b) => a / b,
+  minimum: Math.min,
+  maximum: Math.max,
   power: (a, b) => (a === 1 ? 1 : a ** b),
   remainder: (a, b) => a % b,
   modulo: (a, b) => ((a % b) * b < 0 ? (a % b) + b : a % b),
@@ -52,20 +57,12 @@ const onFloats: Record<BinaryOperation, Binary<number>> = {
 const onIntegers: typeof onFloats = { ...onFloats, multiply: Math.imul };
 
 const onBigIntegers: Record<BinaryOperation, Binary<bigint>> = {
-  add: (a, b) => a + b,
-  subtract: (a, b) => a - b,
-  multiply: (a, b) => a * b,
+  ...(onEither as unknown as Record<keyof typeof onEither, Binary<bigint>>),
   divide: (a, b) => (b === 0n ? 0n : a / b),
   // biome-ignore lint/complexity/useMathMinMax: Math.min throws on bigints.
   minimum: (a, b) => (a < b ? a : b),
   // biome-ignore lint/complexity/useMathMinMax: so does Math.max.
   maximum: (a, b) => (a > b ? a : b),
-  equal: (a, b) => (a === b ? 1 : 0),
-  less: (a, b) => (a < b ? 1 : 0),
-  lessOrEqual: (a, b) => (a <= b ? 1 : 0),
-  and: (a, b) => a & b,
-  or: (a, b) => a | b,
-  xor: (a, b) => a ^ b,
   power: (a, b) => toBigInteger(Number(a) ** Number(b)),
   remainder: (a, b) => (b === 0n ? 0n : a % b),
   modulo: (a, b) => (b === 0n ? 0n : ((a % b) + b) % b),

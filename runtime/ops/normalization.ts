@@ -58,16 +58,16 @@ const BatchNormalization = operator(5, ({ node }) => {
   return ([input, ...parameters], allocate) => {
     expectRank(input, "input", 2, Infinity);
     const type = input.type === "float64" ? input.type : "float32";
-    const [gain, bias, centre, variance] = parameters.map((given) =>
-      cast(perChannel(given as Value, input), type, allocate),
-    );
+    const [gain, bias, centre, variance] = parameters
+      .slice(0, 4)
+      .map((given) => cast(perChannel(given as Value, input), type, allocate));
     const factor = binary.divide(
       gain,
       unary("sqrt", withNumber("add", variance, epsilon, allocate), allocate),
       allocate,
     );
     const shift = binary.subtract(bias, binary.multiply(centre, factor, allocate), allocate);
-    return [{ ...affine(cast(input, type, allocate), factor, shift, allocate), type: input.type }];
+    return [cast(affine(cast(input, type, allocate), factor, shift, allocate), input.type, allocate)];
   };
 });
 

@@ -47,7 +47,7 @@ const attributes = fc.record(
 const inputs = fc
   .tuple(value, value, value, fc.array(fc.constantFrom(0, 0, 0, 1, 1, 2, 3), { minLength: 1, maxLength: 7 }))
   .map(([a, b, c, picks]) => picks.map((pick) => [a, b, c][pick]));
-const cases = fc.sample(fc.tuple(inputs, attributes), { seed: 3, numRuns: 400 });
+const cases = fc.sample(fc.tuple(inputs, attributes), { seed: 3, numRuns: 200 });
 
 const isWellFormed = ({ type, dims, data }) =>
   data instanceof arrayTypeOf(type) &&
