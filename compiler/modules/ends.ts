@@ -4,7 +4,7 @@ import { isNonlinear } from "./activation.js";
 import { type Structure, stackOf } from "./blocks.js";
 import { type Dataflow, downstream, origin, relabelling, type Step, upstream } from "./dataflow.js";
 import type { Site } from "./site.js";
-import { attentionOperators, productOperators } from "./sublayers.js";
+import { attentionOperators, multipliesActivations } from "./sublayers.js";
 import type { Ties } from "./ties.js";
 import type { Unit } from "./units.js";
 
@@ -28,7 +28,7 @@ function best<Item>(items: readonly Item[], scores: (item: Item) => (number | bo
 
 /** Rotary tables and relative position biases go straight into attention, where embeddings meet a product first. */
 function embeds({ sites: [site] }: Unit, products: ReadonlySet<Step>): boolean {
-  const attends = ({ op }: Step): boolean => productOperators.has(op) || attentionOperators.has(op) || op === "Softmax";
+  const attends = (step: Step): boolean => multipliesActivations(step) || attentionOperators.has(step.op);
   const reached = downstream(site.output, (step) => !products.has(step) && !attends(step));
   return reached.some((step) => products.has(step)) || !reached.some(attends);
 }

@@ -23,8 +23,8 @@ function formatOf({ dense, factors }: Part): string {
   return dense ? `dense ${shortTypes[dense.tensor.type]}` : factors.map(({ weight }) => weight.format).join(" x ");
 }
 
-function bytesOf({ dense, factors, rows }: Part, wanted: ReadonlySet<number>): number {
-  if (dense) return (dense.tensor.byteLength / dense.rows) * rows.filter((row) => wanted.has(row)).length;
+function bytesOf({ dense, factors }: Part, rows: number): number {
+  if (dense) return (dense.tensor.byteLength / dense.rows) * Math.min(rows, dense.rows);
   return sumOf(new Set(factors.map(({ weight }) => weight)), (weight) => weight.byteLength);
 }
 
@@ -49,7 +49,6 @@ function describe(unit: Unit, ties: Ties): Module {
   const { sites, rows, name = "", role, block, sublayer, heads } = unit;
   const [site] = sites;
   const parts = partsWith(site, rows);
-  const wanted = new Set(rows);
   return {
     name,
     aliases: [...new Set(sites.flatMap(aliasesOf))],
@@ -78,7 +77,7 @@ function describe(unit: Unit, ties: Ties): Module {
       return parts.map((part) => ties.key(part) + slice(part)).join("+");
     },
     format: [...new Set(parts.map(formatOf))].join(" + "),
-    bytes: sumOf(parts, (part) => bytesOf(part, wanted)),
+    bytes: sumOf(parts, (part) => bytesOf(part, rows.length)),
     packed: parts.some((part) => !part.dense),
     weight: () => readRows(site, rows),
     bias: () => readBias(site, rows),

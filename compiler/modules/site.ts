@@ -66,7 +66,9 @@ export function productName(step: Step, operand: number): string {
 export const addedName = (name: string): string => addedPrefix + name.replaceAll(addedPrefix, "");
 
 export function range(length: number, start = 0): number[] {
-  return Array.from({ length }, (_, index) => start + index);
+  const numbers = new Array<number>(length);
+  for (let index = 0; index < length; index++) numbers[index] = start + index;
+  return numbers;
 }
 
 export function sameRows(first: readonly number[], second: readonly number[]): boolean {

@@ -41,7 +41,11 @@ export const attentionOperators: ReadonlySet<string> = new Set([
   "com.microsoft.DecoderMaskedMultiHeadAttention",
 ]);
 
-export const productOperators: ReadonlySet<string> = new Set(["MatMul", "Einsum", "com.microsoft.FusedMatMul"]);
+const productOperators = new Set(["MatMul", "Einsum", "com.microsoft.FusedMatMul"]);
+
+export function multipliesActivations({ op, inputs }: Step): boolean {
+  return productOperators.has(op) && inputs.every((input) => input?.live);
+}
 
 function commonPiece(first: Piece, second: Piece): Piece {
   const lineage = new Set<Piece>();
@@ -170,7 +174,7 @@ export function findSublayers({ steps }: Dataflow, sites: readonly Site[]): Subl
     if (site?.kind === "linear") labeller.sources.set(first, labeller.site(site));
     else if (site) continue;
     else if (attentionOperators.has(step.op)) labeller.sources.set(first, labeller.fusedAttention(step));
-    else if (productOperators.has(step.op) && step.inputs.every((input) => input?.live)) {
+    else if (multipliesActivations(step)) {
       labeller.sources.set(first, labeller.product(step));
     } else {
       for (const [index, output] of step.outputs.entries()) {

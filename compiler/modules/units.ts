@@ -71,8 +71,9 @@ export class Units {
   complete(): Unit[] {
     return groupBy(this.groups.keys(), (site) => this.groups.get(site)).flatMap(([site]) => {
       const units = (): Unit[] => this.claimed.get(this.groups.get(site) ?? []) ?? [];
-      const taken = new Set(units().flatMap((unit) => unit.rows));
-      const rows = range(site.rows).filter((row) => !taken.has(row));
+      const taken = new Uint8Array(site.rows);
+      for (const unit of units()) for (const row of unit.rows) taken[row] = 1;
+      const rows = range(site.rows).filter((row) => !taken[row]);
       if (rows.length > 0) this.claim({ site, value: site.output, rows: () => rows });
       return units();
     });
