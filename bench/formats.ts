@@ -10,7 +10,7 @@ import { epilogueArguments } from "../runtime/kernels/activation.js";
 import { activeBackend } from "../runtime/kernels/define.js";
 import type { Linear } from "../runtime/linear/linear.js";
 import { preparePacked, products, toPanels } from "../runtime/linear/packed.js";
-import type { CellType, Product } from "../runtime/linear/packed-choice.js";
+import type { Holding, Product } from "../runtime/linear/packed-choice.js";
 import { activateKernels } from "../runtime/node/native.js";
 import { randomWeight } from "../test/support/weights.js";
 
@@ -42,8 +42,8 @@ const cases = [
 ];
 
 function forced(packed: PackedWeight, product: Product): Pick<Linear, "apply"> {
-  const cells = packed.format.split(" ").at(-1) as CellType;
-  const matrix = toPanels(decodePacked(packed), { cells, sparse: "kept" in packed.attributes });
+  const [layout, cells] = preparePacked(packed).kernel(1).replace("2:4", "pairs").split(" ");
+  const matrix = toPanels(decodePacked(packed), { cells, layout } as Holding);
   return {
     apply: (input, tokens, output) => products[product](...matrix, input, tokens, output, ...epilogueArguments(rows)),
   };

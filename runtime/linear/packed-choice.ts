@@ -3,13 +3,15 @@
  * `bench/formats.ts` measures what they rest on.
  */
 
+import type { Structure } from "../formats/weight.js";
+import type { layoutCodes } from "../kernels/panels.js";
+
 export type CellType = "f32" | "f16" | "int8" | "int4";
 export type Product = "stream" | "tiled" | "sparse";
 
 export interface Holding {
   readonly cells: CellType;
-  /** Whether only the nonzeros are held, with a bitmask. */
-  readonly sparse: boolean;
+  readonly layout: keyof typeof layoutCodes;
   /** Why a weight that is stored sparse is held dense. */
   readonly reason?: string;
 }
@@ -20,32 +22,44 @@ export interface WeightFacts {
   readonly zeroPoints: boolean;
   /** The share of nonzeros. Undefined when the weight is stored dense. */
   readonly density?: number;
+  readonly structure?: Structure;
+  /** The columns in a run of window records. */
+  readonly segment: number;
 }
 
-/**
- * The densities up to which the bitmask kernels decode faster than dense cells. A mask costs a bit for each
- * weight, and expanding by it costs as much time as reading a few more. Sparse integers are held as int8.
- */
-const decodingBreakEven: Readonly<Record<CellType, number>> = { f32: 0.85, f16: 0.8, int8: 0.7, int4: 0.2 };
+/** The densities up to which a bitmask decodes faster than dense cells. Sparse integers are held as int8. */
+const bitmaskBreakEven: Readonly<Record<CellType, number>> = { f32: 0.85, f16: 0.7, int8: 0.75, int4: 0.3 };
 
-export function chooseHolding({ bits, zeroPoints, density }: WeightFacts, backend: string): Holding {
+/** Bytes for each weight in window records, fitted to random masks. Short runs waste more at their ends. */
+function windowBytes(density: number, segment: number): number {
+  return 0.2 + 1.42 * density + 7 / segment;
+}
+
+export function chooseHolding(facts: WeightFacts, backend: string): Holding {
+  const { bits, zeroPoints, density, structure, segment } = facts;
   const cells = bits === 32 ? "f32" : bits === 16 ? "f16" : bits > 4 ? "int8" : "int4";
-  if (density === undefined) return { cells, sparse: false };
-  const dense = (reason: string): Holding => ({ cells, sparse: false, reason });
-  if (backend === "portable") return dense("the portable kernels have no fast expansion");
+  if (density === undefined) return { cells, layout: "dense" };
+  const dense = (reason: string): Holding => ({ cells, layout: "dense", reason });
+  if (backend === "portable") return dense("the portable kernels have no fast shuffle");
   if (bits === 8 && zeroPoints) return dense("8-bit codes less their zero points do not fit in a byte");
-  if (density > decodingBreakEven[cells]) {
-    return dense(`a bitmask is slower above ${Math.round(100 * decodingBreakEven[cells])}% nonzeros`);
+  const slower = dense(`the sparse kernel is slower at ${Math.round(100 * density)}% nonzeros`);
+  if (bits > 8 || backend !== "avx2") {
+    return density > bitmaskBreakEven[cells] ? slower : { cells: bits > 8 ? cells : "int8", layout: "bitmask" };
   }
-  return { cells: cells === "int4" ? "int8" : cells, sparse: true };
+  // AVX2 cannot expand bytes by a mask as fast as it reads them. Records are bound by memory, so size decides.
+  if (cells === "int8" && structure?.kind === "nm" && structure.n === 2 && structure.m === 4) {
+    return { cells, layout: "pairs" };
+  }
+  const denseBytes = cells === "int8" ? 1 : 0.5;
+  return windowBytes(density, segment) < 0.92 * denseBytes ? { cells: "int8", layout: "windows" } : slower;
 }
 
 /** Up to this many tokens, expanding a tile into memory costs more than it saves. */
-const MOST_STREAMED_TOKENS = 4;
+const mostStreamed: Readonly<Record<Holding["layout"], number>> = { dense: 4, bitmask: 4, windows: 48, pairs: 48 };
 
 /** `density` is the share of nonzeros, however the weight is held. */
-export function chooseProduct(cells: CellType, density: number, tokens: number): Product {
-  if (tokens <= MOST_STREAMED_TOKENS) return "stream";
+export function chooseProduct({ cells, layout }: Holding, density: number, tokens: number): Product {
+  if (tokens <= mostStreamed[layout]) return "stream";
   // Both costs are for one weight, in units of a float multiply-add for one token.
   const integer = cells === "int8" || cells === "int4";
   const tiled = tokens * (integer ? 0.58 : 1.1);

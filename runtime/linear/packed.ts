@@ -5,7 +5,16 @@ import { epilogueArguments } from "../kernels/activation.js";
 import { activeBackend } from "../kernels/define.js";
 import { alignedArray } from "../kernels/memory.js";
 import { type Elements, packing } from "../kernels/packing.js";
-import { type Cells, PANEL_ROWS, type PanelArguments, padded, panelKernels, slack } from "../kernels/panels.js";
+import {
+  type Cells,
+  layoutCodes,
+  PANEL_ROWS,
+  type PanelArguments,
+  padded,
+  panelKernels,
+  TRAILING_SLACK,
+} from "../kernels/panels.js";
+import { recordBytes, runCount, segmentLength, windowKernels } from "../kernels/windows.js";
 import { prepareDense } from "./dense.js";
 import type { Linear } from "./linear.js";
 import { chooseHolding, chooseProduct, type Holding, type Product } from "./packed-choice.js";
@@ -28,6 +37,28 @@ function interleaved<Data extends Elements>(source: Data | undefined, rows: numb
   return target;
 }
 
+type Held = [values: Cells, masks?: Uint8Array, starts?: Uint32Array];
+
+function holdRecords(codes: Int8Array, rows: number, cols: number, groupSize: number, pairs: boolean): Held {
+  const length = segmentLength(cols, groupSize);
+  const starts = new Uint32Array(runCount(rows, cols, length) + 1);
+  const count = windowKernels.countRecords(codes, rows, cols, length, pairs, starts);
+  const values = alignedArray(Int8Array, count * recordBytes(pairs));
+  windowKernels.packRecords(codes, rows, cols, length, pairs, starts, values);
+  return [values, undefined, starts];
+}
+
+function holdCells(elements: Elements, rows: number, cols: number, { cells, layout }: Holding): Held {
+  const count = padded(rows) * padded(cols);
+  const starts = layout === "bitmask" ? new Uint32Array(padded(rows) / PANEL_ROWS + 1) : undefined;
+  const masks = starts && alignedArray(Uint8Array, count / 8);
+  const dense = cells === "int4" ? count / 2 : count;
+  const length = starts ? panelKernels.countPanels(elements, rows, cols, starts) + TRAILING_SLACK : dense;
+  const values = alignedArray<Cells>(cellArrays[cells], length);
+  panelKernels.packPanels(elements, rows, cols, values, masks, starts);
+  return [values, masks, starts];
+}
+
 /** Lays a weight out for the panel kernels. It may overwrite codes of under 8 bits in `weight.elements`. */
 export function toPanels(weight: DecodedWeight, holding: Holding): PanelArguments {
   const { rows, cols, precision, elements } = weight;
@@ -38,17 +69,15 @@ export function toPanels(weight: DecodedWeight, holding: Holding): PanelArgument
     packing.centerCodes(elements as Int8Array, rows, cols, grid.groupSize, zeros, elements as Int8Array);
     zeros = undefined;
   }
-  const cells = padded(rows) * padded(cols);
-  let length = holding.cells === "int4" ? cells / 2 : cells;
-  const starts = holding.sparse ? new Uint32Array(padded(rows) / PANEL_ROWS + 1) : undefined;
-  const masks = holding.sparse ? alignedArray(Uint8Array, cells / 8 + slack.masks) : undefined;
-  if (starts) length = slack.leading + panelKernels.countPanels(elements, rows, cols, starts) + slack.trailing;
-  const values = alignedArray<Cells>(cellArrays[holding.cells], length);
-  panelKernels.packPanels(elements, rows, cols, values, masks, starts);
+  const groupSize = Math.min(grid?.groupSize ?? cols, cols);
+  const [values, masks, starts] =
+    holding.layout === "windows" || holding.layout === "pairs"
+      ? holdRecords(elements as Int8Array, rows, cols, groupSize, holding.layout === "pairs")
+      : holdCells(elements, rows, cols, holding);
   return [
     rows,
     cols,
-    Math.min(grid?.groupSize ?? cols, cols),
+    groupSize,
     values,
     masks,
     starts,
@@ -56,18 +85,19 @@ export function toPanels(weight: DecodedWeight, holding: Holding): PanelArgument
     interleaved(zeros, rows),
     grid?.outliers,
     interleaved(weight.outlierValues, rows),
+    layoutCodes[holding.layout],
   ];
 }
 
-function describe({ cells, sparse, reason }: Holding, product: Product): string {
-  const name = `${sparse ? "bitmask" : "dense"} ${cells} ${productNames[product]}`;
+function describe({ cells, layout, reason }: Holding, product: Product): string {
+  const name = `${layout === "pairs" ? "2:4" : layout} ${cells} ${productNames[product]}`;
   return reason ? `${name} (repacked dense: ${reason})` : name;
 }
 
 /** Its own function, so that the layer holds on to the panels and to nothing that they were made from. */
 function panelLinear(matrix: PanelArguments, holding: Holding, density: number): Linear {
   const [rows, cols] = matrix;
-  const product = (tokens: number): Product => chooseProduct(holding.cells, density, tokens);
+  const product = (tokens: number): Product => chooseProduct(holding, density, tokens);
   return {
     rows,
     cols,
@@ -88,8 +118,14 @@ export function preparePacked(packed: PackedWeight, _mode?: ActivationMode): Lin
   const density = weight.bitmask && packed.attributes.kept / (rows * cols);
   if (precision.kind === "f32" && density === undefined)
     return prepareDense(elements as Float32Array, rows, cols, false);
-  const bits = precision.kind === "int" ? precision.bits : 8 * elements.BYTES_PER_ELEMENT;
-  const zeroPoints = precision.kind === "int" && precision.zeros !== undefined;
-  const holding = chooseHolding({ bits, zeroPoints, density }, activeBackend().name);
+  const grid = precision.kind === "int" ? precision : undefined;
+  const facts = {
+    bits: grid?.bits ?? 8 * elements.BYTES_PER_ELEMENT,
+    zeroPoints: grid?.zeros !== undefined,
+    segment: Math.min(segmentLength(cols, grid?.groupSize ?? cols), cols),
+    density,
+    structure: weight.structure,
+  };
+  const holding = chooseHolding(facts, activeBackend().name);
   return panelLinear(toPanels(weight, holding), holding, density ?? 1);
 }

@@ -24,12 +24,12 @@ function multiply({ rows, cols, values }, input, tokens) {
   });
 }
 
-function holdingsOf(precision) {
-  if (typeof precision === "string") return [true, false].map((sparse) => ({ cells: precision, sparse }));
+function holdingsOf(precision, structure) {
+  if (typeof precision === "string") return ["dense", "bitmask"].map((layout) => ({ cells: precision, layout }));
+  const sparse = precision.bits < 8 || !precision.zeros ? ["bitmask", "windows", ...(structure ? ["pairs"] : [])] : [];
   return [
-    { cells: "int8", sparse: false },
-    ...(precision.bits < 8 || !precision.zeros ? [{ cells: "int8", sparse: true }] : []),
-    ...(precision.bits <= 4 ? [{ cells: "int4", sparse: false }] : []),
+    ...["dense", ...sparse].map((layout) => ({ cells: "int8", layout })),
+    ...(precision.bits <= 4 ? [{ cells: "int4", layout: "dense" }] : []),
   ];
 }
 
@@ -54,18 +54,21 @@ const sizes = [
   [3, 35, 131],
   [5, 9, 600],
   [4, 4, 0],
+  [9, 2100, 2],
+  [11, 2101, 3, 0.001],
 ];
 
 describe.each(precisions)("panels of %j", (precision) => {
   test("every product, holding and backend agrees with the plain sum, on any thread count", () => {
-    for (const [rows, cols, tokens] of sizes) {
-      const weight = randomWeight({ rows, cols, precision, density: cols % 2 ? 0.3 : 0.9, seed: rows });
+    for (const [rows, cols, tokens, density = cols % 2 ? 0.3 : 0.9] of sizes) {
+      const structure = cols % 4 === 0 ? { kind: "nm", n: 2, m: 4 } : undefined;
+      const weight = randomWeight({ rows, cols, precision, density, structure, seed: rows });
       const packed = pack(weight);
       const input = randomFloats(tokens * cols, cols);
       const expected = multiply(weight, input, tokens);
       const indices = Int32Array.of(rows - 1, 0, rows >> 1);
       const wanted = [...indices].flatMap((row) => [...weight.values.subarray(row * cols, (row + 1) * cols)]);
-      for (const holding of holdingsOf(precision)) {
+      for (const holding of holdingsOf(precision, structure)) {
         for (const backend of backends) {
           const label = `${backend.name} ${JSON.stringify(holding)} ${rows}x${cols}x${tokens}`;
           const matrix = onBackend(backend, () => toPanels(decodePacked(packed), holding));
@@ -73,7 +76,12 @@ describe.each(precisions)("panels of %j", (precision) => {
             const [one, three] = [1, 3].map((threads) =>
               onBackend(backend, () => run(product, matrix, input, tokens), threads),
             );
-            expectClose(one, expected, typeof precision === "string" ? 1e-5 : 6e-4, `${name} ${label}`);
+            expectClose(
+              one,
+              expected,
+              typeof precision === "string" ? 1e-5 : 2e-5 * (10 + Math.sqrt(cols) * 3),
+              `${name} ${label}`,
+            );
             expectClose(three, one, 0, `${name} on three threads ${label}`);
             if (backend.name === "scalar") break;
           }
@@ -134,26 +142,31 @@ describe.each(nativeBackends)("a prepared layer on $name", (backend) => {
 });
 
 test("the rules hold a weight dense where a bitmask would lose, and the layer says so", () => {
-  expect(chooseHolding({ bits: 8, zeroPoints: false, density: 0.4 }, "avx2")).toEqual({ cells: "int8", sparse: true });
-  expect(chooseHolding({ bits: 4, zeroPoints: true, density: 0.5 }, "avx2")).toMatchObject({
-    cells: "int4",
-    sparse: false,
-  });
-  expect(chooseHolding({ bits: 6, zeroPoints: true }, "avx2")).toEqual({ cells: "int8", sparse: false });
-  expect([1, 16, 1024].map((tokens) => chooseProduct("f32", 0.2, tokens))).toEqual(["stream", "tiled", "sparse"]);
+  const holding = (bits, density, backend, more = {}) => {
+    const { layout, cells } = chooseHolding({ bits, density, zeroPoints: false, segment: 768, ...more }, backend);
+    return `${layout} ${cells}`;
+  };
+  expect(holding(8, 0.4, "avx2")).toBe("windows int8");
+  expect(holding(8, 0.4, "avx2", { segment: 32 })).toBe("dense int8");
+  expect(holding(8, 0.5, "avx2", { structure: { kind: "nm", n: 2, m: 4 } })).toBe("pairs int8");
+  expect(holding(8, 0.4, "avx512")).toBe("bitmask int8");
+  expect(holding(8, 0.4, "avx512", { zeroPoints: true })).toBe("dense int8");
+  expect(holding(4, 0.5, "avx2")).toBe("dense int4");
+  const floats = { cells: "f32", layout: "bitmask" };
+  expect([1, 16, 1024].map((tokens) => chooseProduct(floats, 0.2, tokens))).toEqual(["stream", "tiled", "sparse"]);
   const layer = preparePacked(pack(randomWeight({ rows: 64, cols: 64, precision: { bits: 8 }, density: 0.82 })));
   expect(layer.kernel(1)).toMatch(/^dense int8 matrix-vector \(repacked dense: .+\)$/);
 });
 
-test("kernels refuse arrays that do not match their sizes", () => {
+test.each(["bitmask", "windows"])("kernels refuse %s arrays that do not match their sizes", (layout) => {
   const weight = randomWeight({ rows: 32, cols: 512, precision: { bits: 8, outliers: [5] }, density: 0.2 });
-  const matrix = toPanels(decodePacked(pack(weight)), { cells: "int8", sparse: true });
-  const [, , , values, masks, starts, scales] = matrix;
+  const matrix = toPanels(decodePacked(pack(weight)), { cells: "int8", layout });
+  const [, , , values, , starts, scales] = matrix;
   const damaged = [
     matrix.with(0, 33),
     matrix.with(2, 24),
     matrix.with(3, values.subarray(0, 3000)),
-    matrix.with(4, masks.slice().fill(255)),
+    matrix.with(4, new Uint8Array(2048).fill(255)),
     matrix.with(5, starts.with(1, 2 ** 31)),
     matrix.with(6, scales.subarray(1)),
     matrix.with(8, Int32Array.of(512)),

@@ -23,6 +23,33 @@ SPARSEC_INLINE Ints multiplyAdd(Ints weights, Ints inputs, Ints sum) {
 #endif
 }
 
+// The bound of a rounding scale: NaN if an input is not finite, and never so small that its inverse overflows.
+inline float largestMagnitude(const float* source, size_t count) {
+  Ints sizes{};
+  for (size_t i = 0; i < count; i += lanes) sizes = max(sizes, (Ints)abs(load(source + i)));
+  const int32_t bits = reduceMax(sizes);
+  return bits >= 0x7f800000 ? __builtin_nanf("") : larger(readAs<float>(&bits), 1e-30f);
+}
+
+// Adding 1.5 * 2^23 rounds to an integer and leaves it in the low bits. NaN gives some small number.
+SPARSEC_INLINE Ints nearestInts(Floats values) { return ((Ints)(values + 12582912.0f) & 0x7fffff) - 0x400000; }
+
+// Calls visit(token, segment, its inputs), which are zero in the padding and in the outlier columns.
+template <class Visit> void eachInputSegment(const Matrix& matrix, const float* input, size_t tokens, size_t length, const Visit& visit) {
+  parallelRanges(tokens, 16, [&](size_t begin, size_t end) {
+    Scratch<float> copy(matrix.paddedCols);
+    for (size_t token = begin; token < end; token++) {
+      const float* source = input + token * matrix.cols;
+      if (matrix.cols < matrix.paddedCols || matrix.outliers.size > 0) {
+        std::memset(copy.data + matrix.cols, 0, (matrix.paddedCols - matrix.cols) * sizeof(float));
+        source = static_cast<float*>(std::memcpy(copy.data, source, matrix.cols * sizeof(float)));
+        for (size_t i = 0; i < matrix.outliers.size; i++) copy[matrix.outliers[i]] = 0;
+      }
+      matrix.eachSegment(length, [&](const Segment& segment) { visit(token, segment, source + segment.first); });
+    }
+  });
+}
+
 // For integer weights each segment of each token is rounded to int16 with a scale of its own, which keeps
 // a huge channel from coarsening more than its neighbours.
 template <bool integer> struct Activations {
@@ -39,21 +66,10 @@ template <bool integer> struct Activations {
   Activations(const Matrix& matrix, const float* input, size_t tokens)
       : tokens(tokens), length(matrix.segmentLength(integer ? longestSegment : longestSegment / 2)), stride(integer ? length / 2 : length),
         segments(divideUp(matrix.paddedCols, length)), inputs(checkedProduct(segments, tokens, stride)), roundings(segments * tokens) {
-    parallelRanges(tokens, 16, [&](size_t begin, size_t end) {
-      Scratch<float> copy(matrix.paddedCols);
-      for (size_t token = begin; token < end; token++) {
-        const float* source = input + token * matrix.cols;
-        if (matrix.cols < matrix.paddedCols || matrix.outliers.size > 0) {
-          std::memset(copy.data + matrix.cols, 0, (matrix.paddedCols - matrix.cols) * sizeof(float));
-          source = static_cast<float*>(std::memcpy(copy.data, source, matrix.cols * sizeof(float)));
-          for (size_t i = 0; i < matrix.outliers.size; i++) copy[matrix.outliers[i]] = 0;
-        }
-        matrix.eachSegment(length, [&](const Segment& segment) {
-          const size_t slot = segment.index * tokens + token;
-          if constexpr (integer) roundings[slot] = round(source + segment.first, segment.length, &inputs[slot * stride]);
-          else std::memcpy(&inputs[slot * stride], source + segment.first, segment.length * sizeof(float));
-        });
-      }
+    eachInputSegment(matrix, input, tokens, length, [&](size_t token, const Segment& segment, const float* source) {
+      const size_t slot = segment.index * tokens + token;
+      if constexpr (integer) roundings[slot] = round(source, segment.length, &inputs[slot * stride]);
+      else std::memcpy(&inputs[slot * stride], source, segment.length * sizeof(float));
     });
   }
 
@@ -62,17 +78,10 @@ template <bool integer> struct Activations {
 
  private:
   static Rounding round(const float* source, size_t count, int32_t* pairs) {
-    Ints sizes{}, sums{};
-    for (size_t i = 0; i < count; i += lanes) sizes = max(sizes, (Ints)abs(load(source + i)));
-    const int32_t bits = reduceMax(sizes);
-    if (bits >= 0x7f800000) {
-      std::memset(pairs, 0, count * sizeof(int16_t));
-      return {__builtin_nanf(""), 0};
-    }
-    const float largest = larger(readAs<float>(&bits), 1e-30f), inverse = 32767.0f / largest;
+    const float largest = largestMagnitude(source, count), inverse = 32767.0f / largest;
+    Ints sums{};
     for (size_t i = 0; i < count; i += lanes) {
-      // Adding 1.5 * 2^23 rounds to an integer and leaves it in the low bits.
-      const Ints codes = (Ints)(load(source + i) * inverse + 12582912.0f) - 0x4b400000;
+      const Ints codes = nearestInts(load(source + i) * inverse);
       sums += codes;
       writeAs(pairs + i / 2, __builtin_convertvector(codes, typename VectorOf<int16_t, vectorBytes / 2>::Type));
     }

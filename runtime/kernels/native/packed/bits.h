@@ -43,17 +43,15 @@ template <class Body> void withElementType(size_t size, const Body& body) {
 
 // For each mask byte, eight shuffle indices. A byte of 0x80 and up selects zero.
 struct ShuffleTables {
-  // Position -> rank among the kept; the same counted back from 8 and on from 8; rank -> position.
-  uint64_t spread[256], before[256], after[256], collect[256];
+  // Position to rank among the kept, and rank to position.
+  uint64_t spread[256], collect[256];
 
-  constexpr ShuffleTables() : spread(), before(), after(), collect() {
+  constexpr ShuffleTables() : spread(), collect() {
     for (unsigned mask = 0; mask < 256; mask++) {
       uint64_t rank = 0;
       for (uint64_t place = 0; place < 8; place++) {
         const bool kept = mask >> place & 1;
         spread[mask] |= (kept ? rank : 0x80) << 8 * place;
-        before[mask] |= (kept ? 8 - __builtin_popcount(mask) + rank : 0x80) << 8 * place;
-        after[mask] |= (kept ? 8 + rank : 0x80) << 8 * place;
         if (kept) collect[mask] |= place << 8 * rank++;
       }
     }

@@ -10,8 +10,9 @@ using namespace simd;
 constexpr size_t panelRows = 16;
 constexpr size_t parts = panelRows / lanes;  // Vectors across a panel.
 constexpr size_t longestSegment = 128;       // 128 * 255 * 32767 fits in an int32.
-// Room around the values of a sparse matrix, so that a reader checks its position once a segment.
-constexpr size_t leadingSlack = 64, trailingSlack = panelRows * longestSegment + 64;
+constexpr size_t longestWindowSegment = 1024;
+// Room after the values of a bitmask, so that a reader checks its position once a segment.
+constexpr size_t trailingSlack = panelRows * longestSegment + 64;
 constexpr size_t prefetchBytes = 2048;
 
 using Shorts = Vector<int16_t>;
@@ -22,8 +23,11 @@ using Words = Vector<uint16_t>;
 // The parameters that `panelArguments` in panels.ts fills, and the same as arguments.
 #define SPARSEC_PANEL_PARAMETERS                                                                                         \
   size_t rows, size_t cols, size_t groupSize, AnyArray values, OptionalIn<uint8_t> masks, OptionalIn<uint32_t> starts, \
-      OptionalIn<float> scales, OptionalIn<int8_t> zeros, OptionalIn<int32_t> outliers, OptionalIn<uint16_t> outlierValues
-#define SPARSEC_PANEL_ARGUMENTS rows, cols, groupSize, values, masks, starts, scales, zeros, outliers, outlierValues
+      OptionalIn<float> scales, OptionalIn<int8_t> zeros, OptionalIn<int32_t> outliers, OptionalIn<uint16_t> outlierValues, int layout
+#define SPARSEC_PANEL_ARGUMENTS rows, cols, groupSize, values, masks, starts, scales, zeros, outliers, outlierValues, layout
+
+// In the order of `layoutCodes` in panels.ts.
+enum class Layout { dense, bitmask, windows, pairs };
 
 // Columns that share a weight scale and an activation scale.
 struct Segment {
@@ -32,6 +36,7 @@ struct Segment {
 
 struct Matrix {
   size_t rows, cols, groupSize, paddedCols, panelCount, groups;
+  Layout layout;
   AnyArray values;
   const uint8_t* masks;
   const uint32_t* starts;
@@ -42,21 +47,25 @@ struct Matrix {
 
   explicit Matrix(SPARSEC_PANEL_PARAMETERS)
       : rows(rows), cols(cols), groupSize(groupSize), paddedCols(roundUp(cols, 16)), panelCount(divideUp(rows, panelRows)),
-        groups(divideUp(cols, larger(groupSize, 1))), values(values), outliers(outliers) {
+        groups(divideUp(cols, larger(groupSize, 1))), layout(Layout(layout)), values(values), outliers(outliers) {
     const size_t cells = checkedProduct(panelCount, panelRows, paddedCols);
     require(cells > 0 && groupSize > 0 && (groups == 1 || groupSize % 16 == 0), "the matrix is empty or its groups are uneven");
     require(integer() ? bool(scales) : (values.is<uint16_t>() || values.is<float>()) && !scales && !zeros && !outliers,
             "the values do not suit their grid");
-    require(bool(masks) == bool(starts) && bool(outliers) == bool(outlierValues), "an array lacks its partner");
-    require(masks ? !values.is<uint8_t>() && !zeros : values.size >= cells / (values.is<uint8_t>() ? 2 : 1), "the values do not suit the layout");
-    this->masks = masks.first(cells / 8 + 8);
-    this->starts = starts.first(panelCount);
+    require(layout >= 0 && layout <= int(Layout::pairs) && bool(masks) == (this->layout == Layout::bitmask) &&
+                bool(starts) == (this->layout != Layout::dense) && bool(outliers) == bool(outlierValues),
+            "the arrays do not suit the layout");
+    require(starts ? !values.is<uint8_t>() && !zeros && (masks || integer()) : values.size >= cells / (values.is<uint8_t>() ? 2 : 1),
+            "the values do not suit the layout");
+    this->masks = masks.first(cells / 8);
+    this->starts = starts.first(masks ? panelCount : 2 * panelCount * divideUp(cols, segmentLength(longestWindowSegment)) + 1);
     this->scales = scales.first(panelCount * panelRows * groups);
     this->zeros = zeros.first(panelCount * panelRows * groups);
     this->outlierValues = outlierValues.first(checkedProduct(panelCount, panelRows, outliers.size));
     for (size_t i = 0; i < outliers.size; i++) require(size_t(outliers[i]) < cols, "an outlier column is out of range");
   }
 
+  bool windowed() const { return layout >= Layout::windows; }
   bool integer() const { return values.is<int8_t>() || values.is<uint8_t>(); }
 
   // The longest run of at most `limit` columns that never crosses a group.
@@ -111,7 +120,7 @@ template <class T, bool sparse> struct Stream {
   Stream(const Matrix& matrix, size_t panel, size_t cellsPerElement = 1) : next(static_cast<const T*>(matrix.values.data)), mask(matrix.masks) {
     const size_t cells = panel * panelRows * matrix.paddedCols;
     if constexpr (sparse) {
-      require(matrix.starts[panel] >= leadingSlack && matrix.starts[panel] <= matrix.values.size, "a panel starts outside the values");
+      require(matrix.starts[panel] <= matrix.values.size, "a panel starts outside the values");
       next += matrix.starts[panel];
       mask += cells / 8;
     } else {
@@ -169,20 +178,6 @@ template <class T, bool sparse> struct FloatReader : Stream<T, sparse> {
   }
 };
 
-#if defined(SPARSEC_AVX2) && !defined(SPARSEC_AVX512)
-// Expands 32 cells. Each half is loaded around the point between its two mask bytes, so that neither byte's
-// shuffle indices depend on the other and two small tables replace one of 65,536 rows.
-SPARSEC_INLINE Shorts expandAround(const uint8_t* mask, const int8_t* firstMiddle, const int8_t* secondMiddle) {
-  const auto indices = [](const uint8_t* pair) {
-    const __m128 low = _mm_castsi128_ps(_mm_loadl_epi64((const __m128i*)&shuffles.before[pair[0]]));
-    return _mm_castps_si128(_mm_loadh_pi(low, (const __m64*)&shuffles.after[pair[1]]));
-  };
-  const auto join = [](__m128i low, __m128i high) { return _mm256_inserti128_si256(_mm256_castsi128_si256(low), high, 1); };
-  const __m256i kept = join(_mm_loadu_si128((const __m128i*)(firstMiddle - 8)), _mm_loadu_si128((const __m128i*)(secondMiddle - 8)));
-  return (Shorts)_mm256_shuffle_epi8(kept, join(indices(mask), indices(mask + 2)));
-}
-#endif
-
 // Integer operands hold two columns of a row as two int16, ready for a multiply-add.
 template <bool sparse> struct ByteReader : Stream<int8_t, sparse> {
   using Operand = Ints;
@@ -190,12 +185,7 @@ template <bool sparse> struct ByteReader : Stream<int8_t, sparse> {
   static constexpr size_t steps = 2, depth = 2;
   static constexpr int bias = 0;
 
-  ByteReader() = default;
-  ByteReader(const Matrix& matrix, size_t panel) : Stream<int8_t, sparse>(matrix, panel) {
-#if defined(SPARSEC_AVX2) && !defined(SPARSEC_AVX512)
-    if constexpr (sparse) this->next += countBits(this->mask[0]);  // It stays one mask byte ahead.
-#endif
-  }
+  using Stream<int8_t, sparse>::Stream;
 
   SPARSEC_INLINE void read(Ints (&operands)[steps][parts]) {
     this->prefetch();
@@ -206,11 +196,6 @@ template <bool sparse> struct ByteReader : Stream<int8_t, sparse> {
       const uint64_t bits = readAs<uint64_t>(this->mask);
       line[0] = (Shorts)_mm512_maskz_expand_epi8(bits, _mm512_loadu_si512(cells));
       this->mask += 8, this->next += countBits(bits);
-#elif defined(SPARSEC_AVX2)
-      const uint64_t ahead = readAs<uint64_t>(this->mask + 1);
-      line[0] = expandAround(this->mask, cells, cells + countBits(uint16_t(ahead)));
-      line[1] = expandAround(this->mask + 4, cells + countBits(uint32_t(ahead)), cells + countBits(ahead << 16));
-      this->mask += 8, this->next += countBits(ahead);
 #else
       int8_t filled[64];
       this->template spread<64>(filled);

@@ -1,5 +1,5 @@
 // Lays a matrix out in panels, and reads rows back. See panels.ts.
-#include "panels.h"
+#include "windows.h"
 
 namespace sparsec::panels {
 namespace {
@@ -31,7 +31,7 @@ SPARSEC_KERNEL(interleavePanels);
 size_t countPanels(AnyArray elements, size_t rows, size_t cols, Out<uint32_t> starts) {
   const size_t panels = divideUp(rows, panelRows);
   require(elements.size >= checkedProduct(rows, cols) && rows * cols < INT32_MAX, "the elements do not fill the matrix");
-  starts.first(panels + 1)[0] = leadingSlack;
+  starts.first(panels + 1)[0] = 0;
   withElementType(elements.elementBytes(), [&](auto zero) {
     using T = decltype(zero);
     parallelRanges(panels, 4, [&](size_t begin, size_t end) {
@@ -46,7 +46,7 @@ size_t countPanels(AnyArray elements, size_t rows, size_t cols, Out<uint32_t> st
     });
   });
   for (size_t panel = 0; panel < panels; panel++) starts[panel + 1] += starts[panel];
-  return starts[panels] - leadingSlack;
+  return starts[panels];
 }
 SPARSEC_KERNEL(countPanels);
 
@@ -125,10 +125,10 @@ void panelLookup(SPARSEC_PANEL_PARAMETERS, In<int32_t> indices, Out<float> outpu
         require(size_t(indices[token]) < rows, "a row index is out of range");
         const size_t panel = size_t(indices[token]) / panelRows, row = size_t(indices[token]) % panelRows;
         float* target = output.data + token * cols;
-        decltype(unset) reader(matrix, panel);
+        Readers<decltype(unset), 1> readers(matrix, panel, 1);
         alignas(64) float tile[longestSegment][panelRows];
         matrix.eachSegment(length, [&](const Segment& segment) {
-          eachColumn(matrix, panel, segment, reader, [&](size_t col, size_t part, Floats weights) { store(tile[col] + part * lanes, weights); });
+          eachColumn(matrix, panel, segment, readers[0], [&](size_t col, size_t part, Floats weights) { store(tile[col] + part * lanes, weights); });
           for (size_t col = 0; col < smaller(segment.length, cols - segment.first); col++) target[segment.first + col] = tile[col][row];
         });
         for (size_t i = 0; i < outliers.size; i++) {

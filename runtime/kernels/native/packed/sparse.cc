@@ -1,7 +1,7 @@
 // The product for many tokens and few nonzeros. Inputs are transposed, so that a vector lane is a token and each
 // nonzero weight is multiplied by a run of them.
 #include "../epilogue.h"
-#include "panels.h"
+#include "windows.h"
 
 namespace sparsec::panels {
 namespace {
@@ -93,8 +93,7 @@ template <size_t vectors> __attribute__((noinline)) void multiplyStretch(const S
 template <class Reader>
 void multiplyPanels(const Matrix& matrix, size_t panel, size_t panels, const Tiling& tiling, size_t begin, size_t end, const float* inputs,
                     float* totals) {
-  Reader readers[taskPanels];
-  for (size_t i = 0; i < panels; i++) readers[i] = Reader(matrix, panel + i);
+  Readers<Reader, taskPanels> readers(matrix, panel, panels);
   Stretch stretch;
   for (size_t first = 0; first < matrix.paddedCols; first += tileCols) {
     std::memset(stretch.nonzeros, 0, sizeof stretch.nonzeros);

@@ -1,15 +1,15 @@
 // The product for a few tokens, which memory bounds: weights go from the stream to the multipliers.
-#include "../epilogue.h"
+#include "stream.h"
+
 #include "activations.h"
 
 namespace sparsec::panels {
 namespace {
 
 constexpr size_t mostTokens = parts == 4 ? 2 : 4;
-constexpr size_t panelsPerStore = 8;
 
 template <size_t tokens, class Reader>
-void streamPanel(const Matrix& matrix, size_t panel, const Activations<Reader::integer>& activations, size_t firstToken, float* result) {
+__attribute__((noinline)) void multiplyPanel(const Matrix& matrix, size_t panel, const Activations<Reader::integer>& activations, size_t firstToken, float* result) {
   using Operand = typename Reader::Operand;
   // Separate sums for neighbouring steps hide the latency of a fused multiply-add.
   constexpr size_t chains = Reader::integer && parts > 1 ? 1 : tokens * parts <= 2 ? 4 : tokens * parts <= 4 ? 2 : 1;
@@ -53,7 +53,7 @@ void streamPanel(const Matrix& matrix, size_t panel, const Activations<Reader::i
     }
   });
   for (size_t token = 0; token < tokens; token++) {
-    SPARSEC_EACH_PART store(result + token * panelsPerStore * panelRows + part * lanes, totals[token][part]);
+    SPARSEC_EACH_PART store(result + token * streamedRows + part * lanes, totals[token][part]);
   }
 }
 
@@ -62,27 +62,12 @@ void panelStreamProduct(SPARSEC_PANEL_PARAMETERS, In<float> input, size_t tokens
   const Matrix matrix(SPARSEC_PANEL_ARGUMENTS);
   const Epilogue epilogue(tokens, rows, output, stride, bias, activation, residual);
   input.first(checkedProduct(tokens, cols));
-  // Few long tasks keep the prefetched stream unbroken; a large matrix gets more, to even out the threads.
-  const size_t bytes = values.size * values.elementBytes();
-  const size_t tasks = bytes < 32768 ? 1 : threadCount() * larger(bytes / (threadCount() << 19), 1);
+  if (matrix.windowed()) return selectProduct(matrix, input.data, tokens, epilogue);
   withReader(matrix, [&](auto unset) {
     using Reader = decltype(unset);
     const Activations<Reader::integer> activations(matrix, input.data, tokens);
-    parallelRanges(matrix.panelCount, divideUp(matrix.panelCount, tasks), [&](size_t begin, size_t end) {
-      alignas(64) float sums[mostTokens][panelsPerStore * panelRows];
-      for (size_t first = begin; first < end; first += panelsPerStore) {
-        const size_t panels = smaller(panelsPerStore, end - first), row = first * panelRows;
-        for (size_t token = 0; token < tokens; token += mostTokens) {
-          const size_t count = smaller(mostTokens, tokens - token);
-          withCount<mostTokens>(count, [&](auto fixed) {
-            for (size_t i = 0; i < panels; i++) streamPanel<fixed(), Reader>(matrix, first + i, activations, token, sums[0] + i * panelRows);
-          });
-          for (size_t t = 0; t < count; t++) {
-            for (size_t i = 0; i < panels; i++) matrix.addOutliers(first + i, &input[(token + t) * cols], sums[t] + i * panelRows);
-            epilogue.store(token + t, row, sums[t], smaller(panels * panelRows, rows - row));
-          }
-        }
-      }
+    streamPanels<mostTokens>(matrix, input.data, tokens, epilogue, [&](auto count, size_t panel, size_t token, float* sums) {
+      multiplyPanel<count(), Reader>(matrix, panel, activations, token, sums);
     });
   });
 }

@@ -1,6 +1,7 @@
 // The product for many tokens: each segment of a few panels is expanded once, then multiplied by every token.
 #include "../epilogue.h"
 #include "activations.h"
+#include "windows.h"
 
 namespace sparsec::panels {
 namespace {
@@ -50,8 +51,7 @@ template <class Reader>
 void multiplyPanels(const Matrix& matrix, size_t panel, size_t panels, const Activations<Reader::integer>& activations, size_t begin,
                     size_t end, float* totals) {
   using Operand = typename Reader::Operand;
-  Reader readers[taskPanels];
-  for (size_t i = 0; i < panels; i++) readers[i] = Reader(matrix, panel + i);
+  Readers<Reader, taskPanels> readers(matrix, panel, panels);
   Operand tiles[taskPanels][tileSteps][parts];
   matrix.eachSegment(activations.length, [&](const Segment& segment) {
     for (size_t i = 0; i < panels; i++) {
