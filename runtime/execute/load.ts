@@ -8,6 +8,7 @@ import { Weights } from "../fuse/weights.js";
 import { constantOf } from "../onnx/constants.js";
 import type { Graph, Model, Node, ValueInfo } from "../onnx/ir.js";
 import { nodeReads, subgraphs } from "../onnx/traverse.js";
+import { checkInterface } from "../ops/interface.js";
 import type { Compute } from "../ops/operator.js";
 import { findOperator } from "../ops/table.js";
 import type { Value } from "../value.js";
@@ -73,6 +74,8 @@ class Loader {
   readonly constants = new Constants();
   private readonly weights: Weights;
   readonly #shapeDerived = new Set<string>();
+  /** The shape-derived values that remain so after fusion: a fused step's result is pooled, and cannot be kept. */
+  readonly #remembered = new Set<string>();
   /** Each graph's nodes after folding and fusion. */
   readonly #rewritten = new Map<Graph, Node[]>();
 
@@ -103,9 +106,9 @@ class Loader {
     return typeof compute === "function";
   }
 
-  #isShapeArithmetic(node: Node): boolean {
+  #isShapeArithmetic(node: Node, derived: ReadonlySet<string>): boolean {
     if (isOperator(node, "Shape")) return true;
-    const isKnown = (name: string): boolean => name === "" || this.constants.has(name) || this.#shapeDerived.has(name);
+    const isKnown = (name: string): boolean => name === "" || this.constants.has(name) || derived.has(name);
     return !isFused(node) && isDeterministic(node) && findOperator(node) !== undefined && node.inputs.every(isKnown);
   }
 
@@ -120,7 +123,8 @@ class Loader {
         } catch (error) {
           throw atNode(error, labelOf(node));
         }
-        if (this.#isShapeArithmetic(node)) for (const name of node.outputs) this.#shapeDerived.add(name);
+        if (this.#isShapeArithmetic(node, this.#shapeDerived))
+          for (const name of node.outputs) this.#shapeDerived.add(name);
         return true;
       });
     const outputs = new Set(namesOf(graph.outputs));
@@ -141,7 +145,9 @@ class Loader {
   #routine(nodes: readonly Node[], outputs: readonly string[]): Routine {
     const steps = nodes.map((node) => {
       try {
-        return this.#step(node);
+        const step = this.#step(node);
+        for (const name of step.outputs) this.#remembered[step.remembered ? "add" : "delete"](name);
+        return step;
       } catch (error) {
         throw atNode(error, labelOf(node));
       }
@@ -163,7 +169,7 @@ class Loader {
       return makeStep({ ...node, inputs: delegated.inputs }, delegated);
     }
     const reads = isOperator(node, "Shape") ? "dims" : "inputs";
-    const remembered = this.#shapeDerived.has(node.outputs[0]) && this.#isShapeArithmetic(node) ? reads : undefined;
+    const remembered = this.#isShapeArithmetic(node, this.#remembered) ? reads : undefined;
     return makeStep(node, withStandIn(node, own, this.delegation), remembered);
   }
 
@@ -210,6 +216,7 @@ export async function load(source: Model, settings: LoadSettings): Promise<Loade
   loader.rewrite(graph, namesOf(graph.outputs).includes(logitsName) ? logitsName : undefined);
   const routine = loader.routine(graph);
   await delegation.check();
+  checkInterface([...graph.inputs, ...graph.outputs]);
   loader.constants.clear();
   const describe = ({ name, type, dims }: ValueInfo): ValueInfo => ({ name, type, dims });
   // Old exporters list every initializer as an input too.

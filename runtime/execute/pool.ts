@@ -18,7 +18,7 @@ export interface Block {
 
 /** Four classes to each power of two, so that shapes that grow by a token keep their blocks. */
 function sizeClass(bytes: number): number {
-  const step = Math.max(256, 2 ** (Math.floor(Math.log2(bytes)) - 2));
+  const step = Math.max(256, bytes < 2 ** 30 ? 1 << (29 - Math.clz32(bytes)) : 2 ** 28);
   return Math.ceil(bytes / step) * step;
 }
 

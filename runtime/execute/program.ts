@@ -1,5 +1,6 @@
 import { SparsecError } from "../errors.js";
 import type { Value } from "../value.js";
+import { Memory } from "./memory.js";
 import type { Step } from "./step.js";
 
 /** A step with its value names resolved to slots. Slot 0 stands for an omitted value. */
@@ -11,16 +12,25 @@ export interface Instruction {
   readonly frees: readonly number[];
   /** Its result leaves the program, so it is not taken from the pool. */
   readonly escapes: boolean;
-  lastInputs?: readonly (Value | undefined)[];
-  lastDims?: readonly number[];
-  lastOutputs?: readonly Value[];
+  readonly memory: Memory | undefined;
+}
+
+/** Remembered steps in a row. Exporters write hundreds, and one check usually skips each stretch of them. */
+export class Stretch {
+  constructor(
+    readonly members: readonly Instruction[],
+    /** The members' results that are read after the stretch. */
+    readonly outputs: readonly number[],
+    readonly frees: readonly number[],
+    readonly memory: Memory,
+  ) {}
 }
 
 export interface Program {
   /** The slots at the start of a run: constants, and nothing elsewhere. */
   readonly frame: readonly (Value | undefined)[];
   readonly inputs: readonly number[];
-  readonly instructions: readonly Instruction[];
+  readonly instructions: readonly (Instruction | Stretch)[];
   readonly outputs: readonly number[];
 }
 
@@ -32,6 +42,47 @@ export interface Routine {
 
 /** Operators whose output is usually their first input's data. */
 const aliases = new Set(["Identity", "Reshape", "Flatten", "Squeeze", "Unsqueeze", "Cast", "Dropout"]);
+
+function memoryOf(
+  members: readonly Pick<Instruction, "step" | "inputs" | "outputs">[],
+  frame: Program["frame"],
+): Memory {
+  const inner = new Set(members.flatMap(({ outputs }) => outputs));
+  const varies = (slot: number): boolean => slot !== 0 && frame[slot] === undefined && !inner.has(slot);
+  const read = (what: Step["remembered"]): number[] => [
+    ...new Set(members.flatMap(({ step, inputs }) => (step.remembered === what ? inputs.filter(varies) : []))),
+  ];
+  return new Memory(read("dims"), read("inputs"));
+}
+
+function gatherStretches(
+  instructions: readonly Instruction[],
+  frame: Program["frame"],
+  outputs: readonly number[],
+): (Instruction | Stretch)[] {
+  const lastReader = new Map<number, number>();
+  for (const [position, { inputs }] of instructions.entries())
+    for (const slot of inputs) lastReader.set(slot, position);
+  for (const slot of outputs) lastReader.set(slot, instructions.length);
+  const gathered: (Instruction | Stretch)[] = [];
+  let members: Instruction[] = [];
+  for (const [position, instruction] of instructions.entries()) {
+    (instruction.memory ? members : gathered).push(instruction);
+    if (members.length === 0 || instructions[position + 1]?.memory) continue;
+    const isReadLater = (slot: number): boolean => slot !== 0 && (lastReader.get(slot) ?? 0) > position;
+    const exported = members.flatMap((member) => member.outputs.filter(isReadLater));
+    gathered.push(
+      new Stretch(
+        members,
+        exported,
+        members.flatMap(({ frees }) => frees),
+        memoryOf(members, frame),
+      ),
+    );
+    members = [];
+  }
+  return gathered;
+}
 
 /** Keeps the steps that `outputs` need, gives each value a slot, and finds where each one dies. */
 export function schedule(routine: Routine, inputs: readonly string[], outputs: readonly string[]): Program {
@@ -56,16 +107,9 @@ export function schedule(routine: Routine, inputs: readonly string[], outputs: r
     if (escapes && aliases.has(step.operator)) escaping.add(step.inputs[0]);
     for (const name of step.outputs) live.delete(name);
     for (const name of step.inputs) live.add(name);
-    instructions.push({
-      step,
-      inputs: step.inputs.map(slotOf),
-      outputs: step.outputs.map(slotOf),
-      frees: [...dying].map(slotOf),
-      escapes,
-      lastInputs: undefined,
-      lastDims: undefined,
-      lastOutputs: undefined,
-    });
+    const [reads, writes] = [step.inputs.map(slotOf), step.outputs.map(slotOf)];
+    const memory = step.remembered && memoryOf([{ step, inputs: reads, outputs: writes }], frame);
+    instructions.push({ step, inputs: reads, outputs: writes, frees: [...dying].map(slotOf), escapes, memory });
   }
   const given = new Set(inputs);
   for (const name of live) {
@@ -73,5 +117,11 @@ export function schedule(routine: Routine, inputs: readonly string[], outputs: r
     const message = `The value "${name}" is read before any node computes it.`;
     throw new SparsecError("model-invalid", message, "Export the model again.");
   }
-  return { inputs: inputs.map(slotOf), outputs: outputs.map(slotOf), instructions: instructions.reverse(), frame };
+  const results = outputs.map(slotOf);
+  return {
+    inputs: inputs.map(slotOf),
+    outputs: results,
+    instructions: gatherStretches(instructions.reverse(), frame, results),
+    frame,
+  };
 }

@@ -80,13 +80,23 @@ export function copyInto(source: Strided, data: ValueData, offset: number, strid
   );
 }
 
+/** Spelled out, because a spread is many times slower and a decoding step makes hundreds of these. */
+export function rearranged(
+  source: Strided,
+  dims: readonly number[],
+  strides: readonly number[],
+  offset = source.offset,
+): Strided {
+  return { type: source.type, dims, storage: source.storage, offset, strides, repeats: source.repeats };
+}
+
 /** Axis `i` of the result is axis `order[i]` of the source, which has no repeats or keeps its axis 1. */
 export function permuted(source: Strided, order: readonly number[]): Strided {
-  return {
-    ...source,
-    dims: order.map((axis) => source.dims[axis]),
-    strides: order.map((axis) => source.strides[axis]),
-  };
+  return rearranged(
+    source,
+    order.map((axis) => source.dims[axis]),
+    order.map((axis) => source.strides[axis]),
+  );
 }
 
 /** The same elements under other dims, or undefined when strides cannot express that. */
@@ -105,5 +115,5 @@ export function reshaped(source: Strided, dims: readonly number[]): Strided | un
     run += 4;
     covered = 1;
   }
-  return { ...source, dims, strides };
+  return rearranged(source, dims, strides);
 }

@@ -1,7 +1,8 @@
 /** Runs matched attention on the fused kernel, reading Q, K and V through their strides. */
 import type { Inputs } from "../execute/step.js";
-import { contiguous, fromStrided, permuted, type Strided, stridedOf, View } from "../execute/view.js";
+import { contiguous, fromStrided, permuted, rearranged, type Strided, stridedOf, View } from "../execute/view.js";
 import { attention, type HeadView } from "../kernels/attention.js";
+import { sameDims } from "../ops/define.js";
 import type { Allocate } from "../ops/operator.js";
 import { broadcastStrides } from "../ops/tensor/axes.js";
 import { binary, select } from "../ops/tensor/compute.js";
@@ -51,7 +52,7 @@ function combineEdits(
 /** [batch, heads, tokens, size], where three axes stand for one batch. */
 function byHead(value: Value): Strided {
   const source = stridedOf(value);
-  return source.dims.length === 4 ? source : { ...source, dims: [1, ...source.dims], strides: [0, ...source.strides] };
+  return source.dims.length === 4 ? source : rearranged(source, [1, ...source.dims], [0, ...source.strides]);
 }
 
 function packed(source: Strided, allocate: Allocate): Strided {
@@ -98,7 +99,7 @@ export function attentionShortcut(edits: readonly ScoreEdit[], axis: number, cle
       );
       const [batch, heads, queries, headSize] = q.dims;
       const [, keyHeads, keys, valueSize] = v.dims;
-      const agree = transposed.dims.join() === [batch, keyHeads, headSize, keys].join() && v.dims[0] === batch;
+      const agree = sameDims(transposed.dims, [batch, keyHeads, headSize, keys]) && v.dims[0] === batch;
       const combined = agree && (keyHeads === heads || keyHeads === 1) && combineEdits(edits, inputs, scratch);
       if (!combined) return undefined;
       const { scale, mask } = combined;

@@ -1,5 +1,5 @@
 /** The key-value cache: Concat(past, new) appends in place when `past` is the newest state of its buffer. */
-import { copyInto, type Strided, stridedOf, View } from "../execute/view.js";
+import { copyInto, rearranged, type Strided, stridedOf, View } from "../execute/view.js";
 import { stridesOf } from "../kernels/layout.js";
 import { allocate } from "../ops/allocate.js";
 import type { Value } from "../value.js";
@@ -14,7 +14,7 @@ class CacheView extends View {
   override readonly lasting = true;
 
   constructor(readonly buffer: CacheBuffer) {
-    super({ ...buffer.whole, dims: buffer.whole.dims.with(2, buffer.filled) });
+    super(rearranged(buffer.whole, buffer.whole.dims.with(2, buffer.filled), buffer.whole.strides));
   }
 }
 

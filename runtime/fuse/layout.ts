@@ -1,9 +1,18 @@
 /** Around attention, operators that only rearrange elements return strided views instead of copies. */
 import type { Implementation } from "../execute/step.js";
-import { contiguous, fromStrided, permuted, reshaped, type Strided, stridedOf, View } from "../execute/view.js";
+import {
+  contiguous,
+  fromStrided,
+  permuted,
+  rearranged,
+  reshaped,
+  type Strided,
+  stridedOf,
+  View,
+} from "../execute/view.js";
 import { readInt, readInts } from "../onnx/attributes.js";
 import type { Node } from "../onnx/ir.js";
-import { numbersOf } from "../ops/define.js";
+import { numbersOf, sameDims } from "../ops/define.js";
 import type { Compute } from "../ops/operator.js";
 import { broadcastDims } from "../ops/tensor/axes.js";
 import type { Value } from "../value.js";
@@ -27,9 +36,9 @@ function transposer(node: Node): Viewer {
 
 /** [batch, heads, copies, positions, size] with the copies expanded, folded into more heads. */
 function withRepeatedHeads(source: Strided, dims: readonly number[]): Strided | undefined {
-  const [batch, heads, copies, ...rest] = source.dims;
+  const copies = source.dims[2];
   const folds = source.repeats === 1 && source.strides[2] === 0 && copies > 1;
-  if (!folds || dims.join() !== [batch, heads * copies, ...rest].join()) return undefined;
+  if (!folds || !sameDims(dims, source.dims.toSpliced(1, 2, source.dims[1] * copies))) return undefined;
   return { ...source, dims, strides: source.strides.toSpliced(2, 1), repeats: copies };
 }
 
@@ -48,7 +57,7 @@ function expander(): Viewer {
     const dims = broadcastDims(input.dims, numbersOf(shape as Value));
     if (source.repeats !== 1 || dims.length !== input.dims.length || dims.some((size) => size < 1)) return undefined;
     const strides = source.strides.map((stride, axis) => (input.dims[axis] === 1 ? 0 : stride));
-    return [fromStrided({ ...source, dims, strides })];
+    return [fromStrided(rearranged(source, dims, strides))];
   };
 }
 
@@ -66,7 +75,7 @@ function splitter(node: Node): Viewer {
       return undefined;
     let offset = source.offset;
     return sizes.map((size) => {
-      const part = fromStrided({ ...source, dims: input.dims.with(axis, size), offset });
+      const part = fromStrided(rearranged(source, input.dims.with(axis, size), source.strides, offset));
       offset += size * source.strides[axis];
       return part;
     });

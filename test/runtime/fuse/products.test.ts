@@ -72,6 +72,15 @@ describe("a constant weight reaches a kernel", () => {
   });
 });
 
+test("rows looked up by shape alone survive the reuse of buffers", async () => {
+  const sketch = new Sketch();
+  const { op } = sketch;
+  const input = sketch.input([3, 16]);
+  const rows = op("Identity", [op("Gather", [sketch.packed(halfPruned(20, 16)), op("Shape", [input])])]);
+  const other = op("Neg", [op("Neg", [sketch.input([2, 16])])]);
+  await checkedSteps(sketch.model(op("Mul", [rows, other])), sketch.feeds, 1e-3);
+});
+
 test("a packed weight anywhere else is spelled out", async () => {
   const sketch = new Sketch();
   await checkedOperators(sketch, sketch.op("Mul", [sketch.input([16]), sketch.packed(halfPruned(8, 16))]));
