@@ -78,11 +78,12 @@ function findSeparator(text: string, { knownNames }: Dialect): string {
 function looksLikeHeader([first, ...rest]: readonly Row[]): boolean | undefined {
   const below = rest.slice(0, rowsSniffed);
   const isNumber = (cell = ""): boolean => numberIn(cell) !== undefined;
-  if (first.cells.some((cell) => isNumber(cell))) return false;
+  const isSentence = (cell: string): boolean => cell.length > 40 || /[.!?。]$/.test(cell) || cell.split(" ").length > 4;
+  if (first.cells.some((cell) => isNumber(cell) || isSentence(cell))) return false;
   const numeric = (column: number): boolean => below.length > 0 && below.every(({ cells }) => isNumber(cells[column]));
   if (first.cells.some((cell, column) => cell !== "" && numeric(column))) return true;
   const recurs = first.cells.some((cell, column) => cell !== "" && below.some(({ cells }) => cells[column] === cell));
-  return recurs || first.cells.some((cell) => cell.length > 40 || /[.!?。]$/.test(cell)) ? false : undefined;
+  return recurs ? false : undefined;
 }
 
 export function readDelimited(content: string, file: string, dialect: Dialect): Table {

@@ -1,6 +1,6 @@
 /**
  * Resizing as Pillow does it, because that is what the models were trained on: a filter widened by the scale,
- * fixed-point weights, columns before rows, and rounding to bytes after each pass.
+ * fixed-point weights, one axis at a time, and rounding to bytes after each pass.
  */
 import { resampleAxis, weightBits } from "../kernels/image.js";
 
@@ -73,7 +73,12 @@ export function resizeAndCrop(
   down: Extent,
   filter: Filter,
 ): Picture {
+  const result = { width: across.kept, height: down.kept, channels };
+  // The order changes the rounding. This is Pillow 13's choice; earlier versions always took the width first.
+  if (height - down.scaled > 2 * Math.max(0, width - across.scaled)) {
+    const shortened = resample(data, [1, height, width * channels], down, filter);
+    return { ...result, data: resample(shortened, [down.kept, width, channels], across, filter) };
+  }
   const narrowed = resample(data, [height, width, channels], across, filter);
-  const resized = resample(narrowed, [1, height, across.kept * channels], down, filter);
-  return { width: across.kept, height: down.kept, channels, data: resized };
+  return { ...result, data: resample(narrowed, [1, height, across.kept * channels], down, filter) };
 }

@@ -29,7 +29,7 @@ export function foldName(name: string): string {
 
 /** A cell's number, with a decimal point or a decimal comma. `1,234` could be either and is not one. */
 export function numberIn(cell: string): number | undefined {
-  const plain = cell.replace("−", "-");
+  const plain = cell.normalize("NFKC").replace("−", "-");
   if (!/^[+-]?(\d+([.,]\d*)?|[.,]\d+)(e[+-]?\d+)?$/i.test(plain) || /^[+-]?[1-9]\d{0,2},\d{3}$/.test(plain))
     return undefined;
   const value = Number(plain.replace(",", "."));

@@ -50,7 +50,7 @@ test.each([
   ["2^100 expansions", `keep ${"{*,?}".repeat(100)}x`, "no-match"],
   ["backtracking", `keep "${"*?".repeat(200)}x"`, "no-match"],
   ["many costly selectors", `keep ${"{*,**}".repeat(80)}\n`.repeat(400), "limit-exceeded"],
-])("bounds %s", (_, body, code) => expect(check(body).codes).toContain(code), 30_000);
+])("bounds %s", (_, body, code) => expect(check(body).codes).toContain(code));
 
 test("a long sum is not a deep one, and faults are capped", () => {
   expect(check(`require size < 0 B${"+1 B".repeat(30_000)}`).spec.requirements[0].offset).toBe(30_000);
@@ -71,7 +71,7 @@ test("a mutated spec gives a result or a located diagnostic", () => {
     }
   });
   fc.assert(property, { seed: 7, numRuns: 600 });
-}, 30_000);
+});
 
 test("the reference lists every code", () => {
   const page = readFileSync(new URL("../../docs/language.md", import.meta.url), "utf8");
