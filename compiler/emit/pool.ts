@@ -3,7 +3,7 @@ import { DOMAIN, packedNode } from "../../runtime/formats/operators.js";
 import type { PackedWeight } from "../../runtime/formats/weight.js";
 import { type AttributeLiteral, int64Tensor, makeNode } from "../../runtime/onnx/build.js";
 import { dataTypeNumber } from "../../runtime/onnx/data-types.js";
-import type { DataType, Graph, Node, StoredTensor } from "../../runtime/onnx/ir.js";
+import type { DataType, Graph, Node, StoredTensor, ValueInfo } from "../../runtime/onnx/ir.js";
 import { nameAllocator } from "../../runtime/onnx/scopes.js";
 import { swapLastTwo } from "../modules/constants.js";
 import { addedName, range } from "../modules/site.js";
@@ -56,12 +56,15 @@ export class Nodes {
 
 export class ConstantPool extends Nodes {
   readonly initializers: Map<string, StoredTensor>;
+  /** Other runtimes cannot infer the shape of a packed weight, and some of their operators insist on it. */
+  readonly valueInfo: Map<string, ValueInfo>;
   private readonly names: Map<StoredTensor, string>;
   private readonly bySample = new Map<string, StoredTensor[]>();
 
   constructor(graph: Graph) {
     super(nameAllocator(graph));
     this.initializers = new Map(graph.initializers);
+    this.valueInfo = new Map(graph.valueInfo.map((info) => [info.name, info]));
     this.names = new Map([...graph.initializers].map(([name, tensor]) => [tensor, name]));
     // What an earlier rewrite stored is shared too.
     for (const node of graph.nodes) {
@@ -103,7 +106,9 @@ export class ConstantPool extends Nodes {
   /** The [rows, cols] matrix, as `type`. */
   packed(weight: PackedWeight, type: DataType, label: string): string {
     const inputs = [...weight.tensors].map(([role, tensor]) => this.shared(tensor, `${label}.${role}`));
-    return this.cast(this.value(packedNode(weight, inputs, ""), label), "float32", type);
+    const name = this.value(packedNode(weight, inputs, ""), label);
+    this.valueInfo.set(name, { name, type: "float32", dims: [weight.rows, weight.cols] });
+    return this.cast(name, "float32", type);
   }
 
   reshaped(name: string, dims: readonly number[]): string {

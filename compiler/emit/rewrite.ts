@@ -103,7 +103,7 @@ export function rewriteModel(model: Model, replacements: ReadonlyMap<Module, Rep
   const nodes = sortNodes([...pool.take(), ...edited.nodes]);
   const wasRead = namesRead(model.graph);
   const graph = dropUnread(
-    { ...edited, nodes, initializers: pool.initializers },
+    { ...edited, nodes, initializers: pool.initializers, valueInfo: [...pool.valueInfo.values()] },
     (name) => wasRead.has(name) || isAdded(name),
   );
   // Some standard operator is always added or kept, even in a model made only of other domains.

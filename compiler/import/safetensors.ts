@@ -102,7 +102,8 @@ export function decodeSafetensors(data: Uint8Array | ByteSource, file = "The fil
         const read = source.read(base + start, end - start);
         return read.byteOffset % 8 === 0 ? read : new Uint8Array(read);
       };
-      return [name, { type, dims, byteLength: end - start, bytes }];
+      const peek = (offset: number, length: number) => source.read(base + start + offset, length);
+      return [name, { type, dims, byteLength: end - start, bytes, peek }];
     }),
   );
 }

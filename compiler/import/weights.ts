@@ -5,6 +5,7 @@ import { SparsecError } from "../../runtime/errors.js";
 import { fileSource, readModelFile } from "../../runtime/node/onnx-file.js";
 import type { Model, StoredTensor } from "../../runtime/onnx/ir.js";
 import type { ByteSource } from "../../runtime/onnx/wire-reader.js";
+import { exposeModules } from "../modules/functions.js";
 import { isObject, parseJsonObject } from "./json.js";
 import type { Repository } from "./repository.js";
 import { readSafetensors } from "./safetensors.js";
@@ -23,7 +24,7 @@ export async function readOnnx(repository: Repository, name: string): Promise<{ 
       return sideFiles.get(side);
     };
     try {
-      const model = readModelFile(path, { externalData });
+      const model = exposeModules(readModelFile(path, { externalData }));
       const { size } = await stat(path);
       return { model, bytes: [...sideFiles.values()].reduce((sum, side) => sum + (side?.length ?? 0), size) };
     } catch (error) {

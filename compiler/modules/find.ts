@@ -1,6 +1,6 @@
 /** Module discovery: from the graph's structure alone, the same names for every architecture and exporter. */
+import { toFloat32 } from "../../runtime/onnx/constants.js";
 import type { Model } from "../../runtime/onnx/ir.js";
-import { sumOf } from "../collections.js";
 import { activationAfter, biasOf } from "./activation.js";
 import { encoderSteps, mergeSublayers, nameBlocks } from "./blocks.js";
 import { isAdded } from "./constants.js";
@@ -10,23 +10,13 @@ import type { Module } from "./module.js";
 import { findResidualBlocks } from "./residual.js";
 import { branchPath, type Part, type Site, sameRows } from "./site.js";
 import { findSites } from "./sites.js";
+import { factorShares, type Shares, storageOf } from "./storage.js";
 import { findSublayers } from "./sublayers.js";
 import { Ties } from "./ties.js";
 import { type Unit, Units } from "./units.js";
-import { partsWith, readRows, storedFloats } from "./weights.js";
+import { partsWith, readRows } from "./weights.js";
 
 export { quantizedReason } from "./quantized.js";
-
-const shortTypes: Readonly<Record<string, string>> = { float32: "f32", float16: "f16", bfloat16: "bf16" };
-
-function formatOf({ dense, factors }: Part): string {
-  return dense ? `dense ${shortTypes[dense.tensor.type]}` : factors.map(({ weight }) => weight.format).join(" x ");
-}
-
-function bytesOf({ dense, factors }: Part, rows: number): number {
-  if (dense) return (dense.tensor.byteLength / dense.rows) * Math.min(rows, dense.rows);
-  return sumOf(new Set(factors.map(({ weight }) => weight)), (weight) => weight.byteLength);
-}
 
 function aliasesOf({ step, operand, parts, expanded }: Site): string[] {
   const names = [
@@ -41,11 +31,11 @@ function readBias(site: Site, rows: readonly number[]): Float32Array | undefined
   const bias = biasOf(site);
   const tensor = bias?.constant.leaves[0].tensor;
   if (!bias || !tensor) return undefined;
-  const values = storedFloats(tensor);
+  const values = toFloat32(tensor);
   return Float32Array.from(rows, (row) => bias.scale * values[bias.offset + row]);
 }
 
-function describe(unit: Unit, ties: Ties): Module {
+function describe(unit: Unit, ties: Ties, shares: Shares): Module {
   const { sites, rows, name = "", role, block, sublayer, heads } = unit;
   const [site] = sites;
   const parts = partsWith(site, rows);
@@ -76,9 +66,7 @@ function describe(unit: Unit, ties: Ties): Module {
         sameRows(part.rows, rows) ? "" : `[${rows[0]},${rows.at(-1)},${rows.length}]`;
       return parts.map((part) => ties.key(part) + slice(part)).join("+");
     },
-    format: [...new Set(parts.map(formatOf))].join(" + "),
-    bytes: sumOf(parts, (part) => bytesOf(part, rows.length)),
-    packed: parts.some((part) => !part.dense),
+    ...storageOf(site, rows, shares),
     weight: () => readRows(site, rows),
     bias: () => readBias(site, rows),
   };
@@ -103,5 +91,6 @@ export function findModules(model: Model, config: Readonly<Record<string, unknow
   nameBlocks(structure, units);
   units.sort((a, b) => a.order - b.order);
   nameEnds(units, { ...structure, dataflow, ties, config });
-  return units.map((unit) => describe(unit, ties));
+  const shares = factorShares(sites, ties);
+  return units.map((unit) => describe(unit, ties, shares));
 }

@@ -64,6 +64,8 @@ export interface Module {
   readonly bytes: number;
   /** The model was compiled before, and this module is packed. */
   readonly packed: boolean;
+  /** The nonzero weights that it stores. Here and in `bytes`, a shared factor is divided among its users. */
+  kept(): number;
   /** A fresh row-major [rows, cols] copy. */
   weight(): Float32Array;
   bias(): Float32Array | undefined;

@@ -52,6 +52,8 @@ const readings = new Map<string, (step: Step) => Reading[]>([
   ],
 ]);
 
+export const mayHoldWeight = (op: string): boolean => readings.has(op);
+
 function convolutionOf({ node }: Step, dims: readonly number[]): Convolution {
   const kernel = dims.slice(2);
   const ones = kernel.map(() => 1);

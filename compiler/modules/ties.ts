@@ -1,12 +1,12 @@
 /** Tells which stored matrices are the same: by a few samples first, and then by every byte. */
 import type { PackedWeight } from "../../runtime/formats/weight.js";
+import { storedTensor } from "../../runtime/onnx/build.js";
+import { toFloat32 } from "../../runtime/onnx/constants.js";
 import type { StoredTensor } from "../../runtime/onnx/ir.js";
 import { groupBy } from "../collections.js";
 import { matrixOf, view } from "../linalg/matrix.js";
 import { transposed } from "../linalg/product.js";
-import { storedTensor } from "../../runtime/onnx/build.js";
 import { type Dense, type Part, range, type Site } from "./site.js";
-import { storedFloats } from "./weights.js";
 
 type Stored = Dense | PackedWeight;
 
@@ -91,14 +91,14 @@ function matrixSample(matrix: Stored): string {
 
 /** Only the turned copy is held whole. */
 function sameTransposed({ tensor, rows, cols }: Dense, turned: Dense): boolean {
-  const columns = matrixOf(cols, rows, storedFloats(turned.tensor));
+  const columns = matrixOf(cols, rows, toFloat32(turned.tensor));
   const read = readerOf(tensor);
   const rowBytes = tensor.byteLength / rows;
   const height = Math.ceil(stripBytes / rowBytes);
   return range(Math.ceil(rows / height)).every((strip) => {
     const count = Math.min(height, rows - strip * height);
     const bytes = read(strip * height * rowBytes, count * rowBytes);
-    const own = storedFloats(storedTensor(tensor.type, [count, cols], bytes.slice()));
+    const own = toFloat32(storedTensor(tensor.type, [count, cols], bytes.slice()));
     return sameBytes(own, transposed(view(columns, 0, strip * height, cols, count)).data);
   });
 }

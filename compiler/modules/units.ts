@@ -30,7 +30,11 @@ function groupSites(sites: readonly Site[], ties: Ties): Site[][] {
       groups.push([site]);
       continue;
     }
-    const key = JSON.stringify([site.kind, site.convolution, site.parts.map((part) => [ties.key(part, false), part.rows[0]])]);
+    const key = JSON.stringify([
+      site.kind,
+      site.convolution,
+      site.parts.map((part) => [ties.key(part, false), part.rows[0]]),
+    ]);
     const candidates = byWeight.get(key) ?? [];
     const group = candidates.find(
       (others) =>

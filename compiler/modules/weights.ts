@@ -1,18 +1,14 @@
 /** Reads a site's weight as float32 [out, in]. */
 import { unpack } from "../../runtime/formats/pack.js";
-import { toValue } from "../../runtime/onnx/constants.js";
-import type { StoredTensor } from "../../runtime/onnx/ir.js";
+import { toFloat32 } from "../../runtime/onnx/constants.js";
 import { type Matrix, matrixOf, view, zeros } from "../linalg/matrix.js";
 import { multiply, transposed } from "../linalg/product.js";
 import type { Factor } from "./module.js";
 import { type Dense, type Part, type Site, sameRows } from "./site.js";
 
-/** May share the tensor's memory. */
-export const storedFloats = (tensor: StoredTensor): Float32Array => toValue(tensor).data as Float32Array;
-
 /** All of the tensor's rows. May share its memory. */
 function denseMatrix({ tensor, transposed: flipped, rows, cols }: Dense): Matrix {
-  const values = storedFloats(tensor);
+  const values = toFloat32(tensor);
   if (!flipped) return matrixOf(rows, cols, values);
   if (tensor.dims.length === 2) return transposed(matrixOf(cols, rows, values));
   // A batch of matrices: each is turned by itself.

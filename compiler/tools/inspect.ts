@@ -1,7 +1,6 @@
 import { sumOf } from "../collections.js";
 import { importModel } from "../import/import.js";
 import { taskOf } from "../import/traits.js";
-import { countNonzeroFloats } from "../kernels/count.js";
 import { useThreads } from "../machine.js";
 import { findModules, quantizedReason } from "../modules/find.js";
 import type { Module } from "../modules/module.js";
@@ -36,7 +35,7 @@ export async function inspect(reference: string, options: RunOptions = {}): Prom
   const modules = findModules(imported.model, imported.config).map((module): InspectedModule => {
     const { name, aliases, kind, role, format, rows, cols } = module;
     const holder = holders.get(module.tie);
-    const sparsity = holder?.sparsity ?? 1 - countNonzeroFloats(module.weight()) / weightCount(module);
+    const sparsity = holder?.sparsity ?? 1 - module.kept() / weightCount(module);
     const bytes = holder ? 0 : module.bytes;
     const inspected = {
       name,

@@ -1,0 +1,52 @@
+/** How a module is stored, and how much of the file it accounts for. */
+import { unpack } from "../../runtime/formats/pack.js";
+import type { PackedWeight } from "../../runtime/formats/weight.js";
+import { groupBy, sumOf } from "../collections.js";
+import { countNonzeroFloats, keptCount } from "../kernels/count.js";
+import type { Module } from "./module.js";
+import type { Part, Site } from "./site.js";
+import type { Ties } from "./ties.js";
+import { partsWith, readRows } from "./weights.js";
+
+/** The fraction of a factor that each matrix using it accounts for. Tied modules are one matrix. */
+export type Shares = ReadonlyMap<PackedWeight, number>;
+
+const factorsOf = ({ factors }: Part): PackedWeight[] => [...new Set(factors.map(({ weight }) => weight))];
+
+export function factorShares(sites: readonly Site[], ties: Ties): Shares {
+  const packed = sites.flatMap((site) => site.parts.filter((part) => !part.dense));
+  const uses = groupBy(packed, (part) => ties.key(part, false)).flatMap((alike) => [
+    ...new Set(alike.flatMap(factorsOf)),
+  ]);
+  return new Map(groupBy(uses, (weight) => weight).map((users) => [users[0], 1 / users.length]));
+}
+
+const shortTypes: Readonly<Record<string, string>> = { float32: "f32", float16: "f16", bfloat16: "bf16" };
+
+function formatOf({ dense, factors }: Part): string {
+  return dense ? `dense ${shortTypes[dense.tensor.type]}` : factors.map(({ weight }) => weight.format).join(" x ");
+}
+
+/** On an integer grid without a mask, a zero is a small weight that was rounded and not one that was pruned. */
+function keptIn(packed: PackedWeight): number {
+  const weight = unpack(packed);
+  return weight.mask || weight.precision.kind === "int" ? keptCount(weight) : countNonzeroFloats(weight.values);
+}
+
+export function storageOf(
+  site: Site,
+  rows: readonly number[],
+  shares: Shares,
+): Pick<Module, "format" | "bytes" | "packed" | "kept"> {
+  const parts = partsWith(site, rows);
+  const overFactors = (amount: (weight: PackedWeight) => number): number =>
+    Math.round(sumOf(parts.flatMap(factorsOf), (weight) => amount(weight) * (shares.get(weight) ?? 1)));
+  const denseBytes = ({ dense }: Part): number =>
+    dense ? (dense.tensor.byteLength / dense.rows) * Math.min(rows.length, dense.rows) : 0;
+  return {
+    format: [...new Set(parts.map(formatOf))].join(" + "),
+    bytes: sumOf(parts, denseBytes) + overFactors((weight) => weight.byteLength),
+    packed: parts.some((part) => !part.dense),
+    kept: () => (parts.some((part) => part.dense) ? countNonzeroFloats(readRows(site, rows)) : overFactors(keptIn)),
+  };
+}
