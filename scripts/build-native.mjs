@@ -40,7 +40,17 @@ const setFlags = {
   avx512: [...enable("avx512"), ...avx512Macros],
   avx2: [...enable("avx2"), "-DSPARSEC_AVX2"],
   portable: [],
-  "avx512-emulated": [...enable("avx2"), ...avx512Macros, "-DSPARSEC_EMULATED", "-O1", "-Wno-psabi"],
+  // Inlining emulated intrinsics into unrolled loops takes minutes.
+  "avx512-emulated": [
+    ...enable("avx2"),
+    ...avx512Macros,
+    "-DSPARSEC_EMULATED",
+    "-DSIMDE_NO_INLINE",
+    "-O1",
+    "-fno-inline",
+    "-w",
+    "-Wno-psabi",
+  ],
 };
 // Without contraction, a sum rounds the same way wherever the compiler inlines it.
 const commonFlags = [
@@ -162,12 +172,13 @@ async function buildAddon(compiler, name, pendingObjects, link) {
   console.error(`Built ${relative(process.cwd(), addon)}`);
 }
 
-function removeStaleObjects() {
+/** Old objects, and what interrupted builds left. Anything recent may belong to a build that is running. */
+function removeStaleFiles() {
   const dayAgo = Date.now() - 24 * 3600 * 1000;
   for (const path of readdirSync(objectFolder).map((name) => join(objectFolder, name))) {
-    const stale =
-      path.endsWith(".o") && !objects.has(path) && statSync(path, { throwIfNoEntry: false })?.mtimeMs < dayAgo;
-    if (stale) rmSync(path, { force: true });
+    const needed = path.endsWith(".stamp") || objects.has(path);
+    if (!needed && statSync(path, { throwIfNoEntry: false })?.mtimeMs < dayAgo)
+      rmSync(path, { recursive: true, force: true });
   }
 }
 
@@ -196,7 +207,7 @@ async function main() {
   ]);
   await Promise.allSettled(objects.values());
   if (headerFolder) rmSync(headerFolder, { recursive: true, force: true });
-  removeStaleObjects();
+  removeStaleFiles();
   const failed = results.find((result) => result.status === "rejected");
   if (failed) throw failed.reason;
 }
