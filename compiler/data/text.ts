@@ -18,14 +18,15 @@ export const textOptions = {
   ...corpusOptions,
 } as const satisfies OptionSpecs;
 
+interface Sampling {
+  readonly model: TextModel;
+  readonly corpus: Corpus;
+  readonly length: number;
+  readonly context: DataContext;
+}
+
 /** Tokenizes the whole text without special tokens, cuts it into whole windows, and spreads the samples over them. */
-export function sampleWindows(
-  model: TextModel,
-  corpus: Corpus,
-  samples: number,
-  length: number,
-  context: DataContext,
-): TokenSample[] {
+export function sampleWindows({ model, corpus, length, context }: Sampling, samples: number): TokenSample[] {
   const { ids } = model.tokenizer.encode(corpus.text(), { specialTokens: false });
   if (ids.length < 2) {
     throw new SparsecError("data-empty", `${corpus.path} holds fewer than two tokens.`, "Give a file with more text.");
@@ -41,13 +42,7 @@ export function sampleWindows(
   return chosen.map((start) => ({ ids: ids.slice(start, start + length) }));
 }
 
-function sampleRecords(
-  model: TextModel,
-  corpus: Corpus,
-  samples: number,
-  length: number,
-  context: DataContext,
-): TokenSample[] {
+function sampleRecords({ model, corpus, length, context }: Sampling, samples: number): TokenSample[] {
   let records = corpus.records();
   // An embedding model never sees two texts at once.
   if (model.task === "embedding")
@@ -68,8 +63,8 @@ export const text: DataSource<typeof textOptions> = {
     const corpus = readCorpus(options, context.directory);
     const samples =
       model.task === "causal"
-        ? sampleWindows(model, corpus, options.samples ?? 16, length, context)
-        : sampleRecords(model, corpus, options.samples ?? 128, length, context);
+        ? sampleWindows({ model, corpus, length, context }, options.samples ?? 16)
+        : sampleRecords({ model, corpus, length, context }, options.samples ?? 128);
     if (samples.length === 0) throw new SparsecError("data-empty", `${corpus.path} gives no tokens.`);
     if (!model.input("attention_mask") && samples.some(({ ids }) => ids.length < (model.fixedLength ?? 0))) {
       context.warn(

@@ -29,7 +29,7 @@ export const perplexity: Metric<typeof options> = {
     }
     const length = text.length(options.length);
     const corpus = readCorpus(options, context.directory);
-    const windows = sampleWindows(text, corpus, options.samples, length, context);
+    const windows = sampleWindows({ model: text, corpus, length, context }, options.samples);
     const tokens = sumOf(windows, ({ ids }) => ids.length);
     return {
       tokens,
