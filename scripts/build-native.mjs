@@ -36,8 +36,10 @@ const objectFolder = join(options.out, "objects");
 
 const enable = (set) => features[set].map((feature) => `-m${feature}`);
 const avx512Macros = ["-DSPARSEC_AVX2", "-DSPARSEC_AVX512"];
+// GCC 12 warns about the deliberately undefined vectors in its own AVX-512 header.
+const quietUndefined = ["-Wno-unknown-warning-option", "-Wno-uninitialized", "-Wno-maybe-uninitialized"];
 const setFlags = {
-  avx512: [...enable("avx512"), ...avx512Macros],
+  avx512: [...enable("avx512"), ...avx512Macros, ...quietUndefined],
   avx2: [...enable("avx2"), "-DSPARSEC_AVX2"],
   portable: [],
   // Inlining emulated intrinsics into unrolled loops takes minutes.
