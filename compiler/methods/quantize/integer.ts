@@ -9,7 +9,7 @@ import type { Options } from "../../../dsl/catalogue.js";
 import type { Weight } from "../../../runtime/formats/weight.js";
 import type { Matrix } from "../../linalg/matrix.js";
 import { descendingOrder, inverseOrder, pick } from "../../linalg/permute.js";
-import { inverseFactor } from "../damping.js";
+import { dampingOption, inverseFactor } from "../damping.js";
 import type { Layer, ModuleShape, StatisticName } from "../layer.js";
 import { defineQuantizer, type GridRequest, type Quantizer } from "../method.js";
 import { sweep, sweepCost } from "../sweep.js";
@@ -26,19 +26,14 @@ const gridOptions = {
   outliers: {
     type: "integer",
     min: 0,
-    summary: "Input columns kept in float16. Default: up to 16 in the head, and none elsewhere.",
+    summary: "Input columns kept in float16. Default: up to 16 in the head; below 8 bits, up to 8 in other layers.",
   },
   clip: { type: "boolean", summary: "Searches for the range with the least error. Default: below 8 bits." },
   feedback: {
     type: "boolean",
     summary: "Moves later columns to cancel each rounding error. Default: below 8 bits, when there is data.",
   },
-  damping: {
-    type: "fraction",
-    min: 0,
-    max: 1,
-    summary: "Damping of the Gram matrix under feedback. Default: 1%, and 10% in the head.",
-  },
+  damping: dampingOption(0.01),
   joint: { type: "boolean", default: false, summary: "Rounds inside the pruner's own sweep." },
 } as const;
 
@@ -47,13 +42,19 @@ type Settings = Options<typeof gridOptions> & { readonly bits: number };
 const isCoarse = ({ bits }: Settings): boolean => bits < 8;
 const prefersFeedback = (settings: Settings): boolean => settings.feedback ?? isCoarse(settings);
 
-function storage({ cols, role }: ModuleShape, settings: Settings): GridRequest {
+function defaultOutliers({ cols, kind, role }: ModuleShape, coarse: boolean): number {
+  if (role === "head") return Math.min(16, Math.floor(cols / 32));
+  return coarse && kind !== "embedding" ? Math.min(8, Math.floor(cols / 96)) : 0;
+}
+
+function storage(module: ModuleShape, settings: Settings): GridRequest {
+  const { cols } = module;
   const coarse = isCoarse(settings);
   return {
     bits: settings.bits,
     groupSize: Math.min(cols, (settings.group ?? (coarse ? 128 : 0)) || cols),
     symmetric: settings.symmetric ?? !coarse,
-    outliers: Math.min(cols - 1, settings.outliers ?? (role === "head" ? Math.min(16, Math.floor(cols / 32)) : 0)),
+    outliers: Math.min(cols - 1, settings.outliers ?? defaultOutliers(module, coarse)),
     clip: settings.clip ?? coarse,
   };
 }
@@ -74,9 +75,7 @@ function quantize(layer: Layer, weight: Matrix, mask: Uint8Array | undefined, se
 
   const priority = energy.slice();
   for (const column of outliers) priority[column] = -1;
-  // Feedback trades closeness of the weights for closeness of the outputs, but a tied table is also read directly.
-  const damping = settings.damping ?? (module.role === "head" ? 0.1 : 0.01);
-  const factor = inverseFactor(layer, damping, descendingOrder(priority));
+  const factor = inverseFactor(layer, settings.damping, descendingOrder(priority));
   const grid = fitGrid(weight, request, { ...fit, importance: pick(factor.sensitivity, inverseOrder(factor.order)) });
   const swept = sweep(weight, factor, { mask, grid }).weight;
   return { rows, cols, values: roundedToGrid(swept, grid, module.name).data, mask, precision: grid };
