@@ -1,0 +1,104 @@
+/**
+ * The examples table of docs/results.md: `npm run bench:examples [-- FILTER]`. Each example is compiled, scored, and run
+ * on both runtimes. The T5 example needs its export; examples/t5.sparse has the command.
+ */
+import { spawnSync } from "node:child_process";
+import { copyFileSync, existsSync, mkdirSync, readdirSync } from "node:fs";
+import { basename, join } from "node:path";
+import * as ort from "onnxruntime-node";
+import { analyze } from "../compiler/analyze.js";
+import { importModel } from "../compiler/import/import.js";
+import { compile } from "../compiler/index.js";
+import { formatBytes, formatShare } from "../compiler/quantities.js";
+import { InferenceSession, Tensor } from "../runtime/node.js";
+import { dataFile, Results, root, writeTable } from "./harness.js";
+
+interface Result {
+  readonly metric: string;
+  readonly dense: number;
+  readonly compiled: number;
+  readonly bytes: { readonly dense: number; readonly compiled: number };
+  readonly sparsity: number;
+  /** The largest difference between the two runtimes' outputs, over their range. */
+  readonly difference: number;
+}
+
+/** Every fifth photograph calibrates, and the others are the test set. */
+function photographs(): Record<string, string> {
+  const folder = join(root, "out", "imagenet");
+  const [calibration, test] = [join(folder, "calibration"), join(folder, "test")];
+  if (existsSync(test)) return { calibration, test };
+  const unpacked = join(folder, "all");
+  for (const path of [unpacked, calibration, test]) mkdirSync(path, { recursive: true });
+  spawnSync("tar", ["-xzf", dataFile("imagenet-photos.tar.gz"), "-C", unpacked], { stdio: "inherit" });
+  const names = readdirSync(unpacked, { recursive: true, encoding: "utf8" }).filter((name) => /\.jpe?g$/i.test(name));
+  for (const [index, name] of names.sort().entries()) {
+    copyFileSync(join(unpacked, name), join(index % 5 === 0 ? calibration : test, basename(name)));
+  }
+  return { calibration, test };
+}
+
+const examples: Readonly<Record<string, () => Record<string, string>>> = {
+  minilm: () => ({ calibration: dataFile("c4-sample.txt"), test: dataFile("stsb-dev.csv") }),
+  "distilbert-sst2": () => ({ calibration: dataFile("sst2-train-sample.tsv"), test: dataFile("sst2-dev.tsv") }),
+  vit: photographs,
+  resnet50: photographs,
+  t5: () => ({ calibration: dataFile("c4-sample.txt"), test: dataFile("wikitext2-test.txt") }),
+};
+
+/** Runs the artifact's files, as written, on the first calibration sample. An encoder's output feeds its decoder. */
+async function runtimeDifference(spec: string, set: Record<string, string>, output: string): Promise<number> {
+  const { data } = await analyze(spec, { set });
+  const [sample] = (await data?.load({ threads: 1, progress: async () => {} })) ?? [];
+  const imported = await importModel(output);
+  const outputs: Float32Array[] = [];
+  for (const engine of [{ InferenceSession, Tensor }, ort as never]) {
+    let known: Record<string, Tensor> = { ...sample };
+    let last = new Float32Array();
+    for (const name of imported.files(imported.model).keys()) {
+      const session = await engine.InferenceSession.create(join(output, name));
+      const tensorOf = ({ type, data: values, dims }: Tensor): Tensor => new engine.Tensor(type, values, dims);
+      const results = await session.run(
+        Object.fromEntries(session.inputNames.map((input) => [input, tensorOf(known[input])])),
+      );
+      last = (results.logits ?? results.last_hidden_state).data as Float32Array;
+      const encoded = {
+        encoder_hidden_states: results.last_hidden_state,
+        encoder_attention_mask: known.attention_mask,
+      };
+      known = { ...known, ...encoded, input_ids: known.decoder_input_ids };
+      await session.release();
+    }
+    outputs.push(last);
+  }
+  const [ours, theirs] = outputs;
+  const range = theirs.reduce((a, b) => Math.max(a, b)) - theirs.reduce((a, b) => Math.min(a, b));
+  return theirs.reduce((most, value, at) => Math.max(most, Math.abs(value - ours[at])), 0) / range;
+}
+
+const results = new Results<Result>("examples");
+for (const [name, variables] of Object.entries(examples)) {
+  if (!new RegExp(process.argv[2] ?? "").test(name)) continue;
+  const [spec, output] = [join(root, "examples", `${name}.sparse`), join(root, "out", name)];
+  const set = Object.fromEntries(Object.entries(variables()).map(([key, path]) => [key, `"${path}"`]));
+  const { metrics, bytes, sparsity, requirements } = await compile(spec, { output, set });
+  const [[metric, { dense, compiled }]] = Object.entries(metrics);
+  const difference = await runtimeDifference(spec, set, output);
+  results.set(name, { metric, dense, compiled, bytes, sparsity: sparsity.selected, difference });
+  console.log(name, results.all()[name], requirements);
+}
+
+const rows = Object.entries(results.all() as Record<string, Result>).map(([name, result]) => [
+  `[${name}](../examples/${name}.sparse)`,
+  formatShare(result.sparsity),
+  `${formatBytes(result.bytes.dense)} → ${formatBytes(result.bytes.compiled)}`,
+  result.metric,
+  `${result.dense.toFixed(3)} → ${result.compiled.toFixed(3)}`,
+  result.difference.toExponential(0),
+]);
+writeTable(
+  "docs/results.md",
+  "examples",
+  ["Example", "Sparsity", "Size", "Metric", "Score", "Runtimes differ by"],
+  rows,
+);

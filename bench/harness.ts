@@ -1,0 +1,52 @@
+/** What the model benchmarks share: the data folder, stored results, and a table inside a docs page. */
+import { existsSync, readFileSync, renameSync, writeFileSync } from "node:fs";
+import { cpus } from "node:os";
+import { join } from "node:path";
+import { fileURLToPath } from "node:url";
+
+export const root: string = fileURLToPath(new URL("..", import.meta.url));
+
+export function dataFile(name: string): string {
+  const path = join(process.env.SPARSEC_DATA ?? join(root, "..", "shared", "data"), name);
+  if (existsSync(path)) return path;
+  console.log(`Skipped: ${name} was not found. Set SPARSEC_DATA to its folder; docs/results.md says where it is from.`);
+  return process.exit(0);
+}
+
+/** Results by name, saved after each change so that a stopped benchmark resumes. */
+export class Results<Result> {
+  private readonly path: string;
+
+  constructor(name: string) {
+    this.path = join(root, "bench", "results", `${name}.json`);
+  }
+
+  all(): Record<string, Result | undefined> {
+    return existsSync(this.path) ? JSON.parse(readFileSync(this.path, "utf8")) : {};
+  }
+
+  set(key: string, result: Result): void {
+    writeFileSync(`${this.path}.new`, `${JSON.stringify({ ...this.all(), [key]: result }, undefined, 2)}\n`);
+    renameSync(`${this.path}.new`, this.path);
+  }
+}
+
+/** Replaces what stands between `<!-- name -->` and `<!-- /name -->`. */
+export function writeTable(page: string, name: string, headings: readonly string[], rows: readonly string[][]): void {
+  const path = join(root, page);
+  const lines = [headings, headings.map(() => "---"), ...rows].map((cells) => `| ${cells.join(" | ")} |`);
+  const [open, close] = [`<!-- ${name} -->`, `<!-- /${name} -->`];
+  const text = readFileSync(path, "utf8");
+  if (!text.includes(open) || !text.includes(close)) throw new Error(`${page} has no place for the ${name} table.`);
+  writeFileSync(path, [text.slice(0, text.indexOf(open)) + open, ...lines, text.slice(text.indexOf(close))].join("\n"));
+}
+
+/** Runs `work`, and says whether other processes took so much of the machine that its time means nothing. */
+export async function watchingLoad<Result>(work: () => Promise<Result>): Promise<{ result: Result; busy: boolean }> {
+  const machineTime = (): number => cpus().reduce((sum, { times }) => sum + times.user + times.nice + times.sys, 0);
+  const ownTime = (): number => (process.cpuUsage().user + process.cpuUsage().system) / 1000;
+  const [started, others] = [performance.now(), machineTime() - ownTime()];
+  const result = await work();
+  const foreign = machineTime() - ownTime() - others;
+  return { result, busy: foreign > 0.05 * cpus().length * (performance.now() - started) };
+}
