@@ -28,12 +28,15 @@ export interface WeightFacts {
 }
 
 /** The densities up to which a bitmask decodes faster than dense cells. Sparse integers are held as int8. */
-const bitmaskBreakEven: Readonly<Record<CellType, number>> = { f32: 0.85, f16: 0.7, int8: 0.75, int4: 0.3 };
+const bitmaskBreakEven: Readonly<Record<CellType, number>> = { f32: 0.7, f16: 0.55, int8: 0.75, int4: 0.3 };
 
 /** Bytes for each weight in window records, fitted to random masks. Short runs waste more at their ends. */
 function windowBytes(density: number, segment: number): number {
-  return 0.2 + 1.42 * density + 7 / segment;
+  return 0.2 + 1.3 * density + 6 / segment;
 }
+
+/** Each run of records ends in a mispredicted branch, which costs as much time as reading this many bytes a row. */
+const RUN_COST = 30;
 
 export function chooseHolding(facts: WeightFacts, backend: string): Holding {
   const { bits, zeroPoints, density, structure, segment } = facts;
@@ -51,18 +54,25 @@ export function chooseHolding(facts: WeightFacts, backend: string): Holding {
     return { cells, layout: "pairs" };
   }
   const denseBytes = cells === "int8" ? 1 : 0.5;
-  return windowBytes(density, segment) < 0.92 * denseBytes ? { cells: "int8", layout: "windows" } : slower;
+  const cost = windowBytes(density, segment) + RUN_COST / segment;
+  return cost < 0.95 * denseBytes ? { cells: "int8", layout: "windows" } : slower;
 }
 
-/** Up to this many tokens, expanding a tile into memory costs more than it saves. */
-const mostStreamed: Readonly<Record<Holding["layout"], number>> = { dense: 4, bitmask: 4, windows: 48, pairs: 48 };
-
-/** `density` is the share of nonzeros, however the weight is held. */
+/**
+ * The product with the least estimated time. Times are for one weight, in units of what the dense float layer
+ * takes for one token. `density` is the share of nonzeros, however the weight is held.
+ */
 export function chooseProduct({ cells, layout }: Holding, density: number, tokens: number): Product {
-  if (tokens <= mostStreamed[layout]) return "stream";
-  // Both costs are for one weight, in units of a float multiply-add for one token.
   const integer = cells === "int8" || cells === "int4";
-  const tiled = tokens * (integer ? 0.58 : 1.1);
-  const sparse = 8 + Math.ceil(tokens / 64) * 64 * (0.1 + 1.25 * density);
+  const records = layout === "pairs" ? 0.6 : layout === "windows" ? windowBytes(density, 1024) : 0;
+  const multiply = integer ? 0.6 : 1.05;
+  // Streaming expands the cells again for every four tokens. Tiles are expanded once, but records slowly.
+  const expand = layout !== "bitmask" ? 0.4 : integer ? 1 : 5;
+  const expandOnce = 4 + expand + 16 * records;
+  const stream = records ? 1.35 * records * tokens : Math.ceil(tokens / 4) * expand + 1.03 * multiply * tokens;
+  const tiled = expandOnce + multiply * tokens;
+  // A tile of under 64 tokens waits on its own sums, and takes nearly as long as a full one.
+  const sparse = expandOnce + 8 + Math.max(tokens, 56) * (0.13 + 1.45 * density);
+  if (stream <= Math.min(tiled, sparse) || tokens <= 4) return "stream";
   return sparse < tiled ? "sparse" : "tiled";
 }

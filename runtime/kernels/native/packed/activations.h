@@ -1,4 +1,4 @@
-// A product's input as the dense microkernels read it: [segment][token][column in the segment].
+// A product's input as the dense microkernels read it: [block of columns][token][column in the block].
 #pragma once
 #include "panels.h"
 
@@ -10,10 +10,8 @@ SPARSEC_INLINE Ints multiplyAdd(Ints weights, Ints inputs, Ints sum) {
 #if defined(SPARSEC_AVX512)
   return (Ints)_mm512_dpwssd_epi32((__m512i)sum, (__m512i)weights, (__m512i)inputs);
 #elif defined(SPARSEC_AVX2)
-  sum += (Ints)_mm256_madd_epi16((__m256i)weights, (__m256i)inputs);
-#if !defined(SPARSEC_EMULATED)
-  asm("" : "+x"(sum));  // Otherwise the compiler regroups an unrolled loop's additions and spills them.
-#endif
+  // As an intrinsic, the compiler regroups an unrolled loop's additions and spills the sums.
+  asm("vpaddd %1, %0, %0" : "+x"(sum) : "x"(_mm256_madd_epi16((__m256i)weights, (__m256i)inputs)));
   return sum;
 #elif defined(__SSE2__)
   return sum + (Ints)__builtin_ia32_pmaddwd128((Shorts)weights, (Shorts)inputs);
@@ -59,21 +57,25 @@ template <bool integer> struct Activations {
     int32_t sum;
   };
 
-  const size_t tokens, length, stride, segments;
+  static constexpr size_t stride = longestSegment / 2, depth = integer ? 2 : 1, blockCols = stride * depth;
+
+  const size_t tokens, length;
   Scratch<Input> inputs;
   Scratch<Rounding> roundings;
 
+  // A segment's length is a power of two, so that none crosses a block.
   Activations(const Matrix& matrix, const float* input, size_t tokens)
-      : tokens(tokens), length(matrix.segmentLength(integer ? longestSegment : longestSegment / 2)), stride(integer ? length / 2 : length),
-        segments(divideUp(matrix.paddedCols, length)), inputs(checkedProduct(segments, tokens, stride)), roundings(segments * tokens) {
+      : tokens(tokens), length(matrix.groups > 1 ? smaller(blockCols, matrix.groupSize & -matrix.groupSize) : blockCols),
+        inputs(checkedProduct(divideUp(matrix.cols, blockCols), tokens, stride)), roundings(divideUp(matrix.cols, length) * tokens) {
     eachInputSegment(matrix, input, tokens, length, [&](size_t token, const Segment& segment, const float* source) {
-      const size_t slot = segment.index * tokens + token;
-      if constexpr (integer) roundings[slot] = round(source, segment.length, &inputs[slot * stride]);
-      else std::memcpy(&inputs[slot * stride], source, segment.length * sizeof(float));
+      if constexpr (integer) roundings[segment.index * tokens + token] = round(source, segment.length, at(segment, token));
+      else std::memcpy(at(segment, token), source, segment.length * sizeof(float));
     });
   }
 
-  const Input* at(const Segment& segment, size_t token) const { return &inputs[(segment.index * tokens + token) * stride]; }
+  Input* at(const Segment& segment, size_t token) const {
+    return &inputs[(segment.first / blockCols * tokens + token) * stride + segment.first % blockCols / depth];
+  }
   const Rounding* roundingAt(const Segment& segment, size_t token) const { return &roundings[segment.index * tokens + token]; }
 
  private:

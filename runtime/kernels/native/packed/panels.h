@@ -147,6 +147,22 @@ template <class T, bool sparse> struct Stream {
   }
 };
 
+#if defined(SPARSEC_AVX2) && !defined(SPARSEC_AVX512)
+// For each mask byte, the byte shuffle that spreads eight elements. Each 16 bytes count from their own first kept one.
+template <class T> struct SpreadTable {
+  uint8_t rows[256][8 * sizeof(T)];
+  constexpr SpreadTable() : rows() {
+    for (size_t mask = 0; mask < 256; mask++) {
+      for (size_t byte = 0, next = 0; byte < 8 * sizeof(T); byte++) {
+        if (byte == 16) next = 0;
+        rows[mask][byte] = uint8_t(mask >> byte / sizeof(T) & 1 ? next++ : 0x80);
+      }
+    }
+  }
+};
+template <class T> alignas(64) inline constexpr SpreadTable<T> spreadTable;
+#endif
+
 // A reader's `read` gives `steps` operands, each for 16 rows and `depth` columns.
 template <class T, bool sparse> struct FloatReader : Stream<T, sparse> {
   using Stream<T, sparse>::Stream;
@@ -164,6 +180,23 @@ template <class T, bool sparse> struct FloatReader : Stream<T, sparse> {
       this->mask += 2, this->next += countBits(bits);
       if constexpr (sizeof(T) == 4) operands[0][0] = _mm512_maskz_expand_ps(bits, _mm512_loadu_ps(cells));
       else operands[0][0] = _mm512_cvtph_ps(_mm256_maskz_expand_epi16(bits, _mm256_loadu_si256((const __m256i*)cells)));
+      return;
+#elif defined(SPARSEC_AVX2)
+      const size_t low = this->mask[0], high = this->mask[1];
+      const auto expand = [](const T* kept, size_t bits) __attribute__((always_inline)) {
+        const __m128i first = _mm_loadu_si128((const __m128i*)kept);
+        if constexpr (sizeof(T) == 2) {
+          return _mm256_cvtph_ps(_mm_shuffle_epi8(first, *(const __m128i*)spreadTable<T>.rows[bits]));
+        } else {
+          const __m128i second = _mm_loadu_si128((const __m128i*)(kept + countBits(bits & 15)));
+          const __m256i both = _mm256_inserti128_si256(_mm256_castsi128_si256(first), second, 1);
+          return (__m256)_mm256_shuffle_epi8(both, *(const __m256i*)spreadTable<T>.rows[bits]);
+        }
+      };
+      operands[0][0] = expand(cells, low);
+      cells += countBits(low);
+      operands[0][1] = expand(cells, high);
+      this->mask += 2, this->next = cells + countBits(high);
       return;
 #endif
       this->template spread<panelRows>(filled);
@@ -281,6 +314,15 @@ SPARSEC_INLINE void eachColumn(const Matrix& matrix, size_t panel, const Segment
   } else {
     eachOperand(matrix, panel, segment, reader, visit);
   }
+}
+
+// Keeps the compiler from folding a value's load or address into each of its uses.
+template <class T> SPARSEC_INLINE T inRegister(T value) {
+  if constexpr (std::is_pointer_v<T>) asm("" : "+r"(value));
+#if defined(SPARSEC_AVX2) && !defined(SPARSEC_AVX512)
+  else asm("" : "+x"(value));
+#endif
+  return value;
 }
 
 // Calls body(std::integral_constant<size_t, count>) for a count from 1 to `most`.

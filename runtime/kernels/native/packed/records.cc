@@ -119,15 +119,6 @@ void packRecords(In<int8_t> codes, size_t rows, size_t cols, size_t length, bool
 }
 SPARSEC_KERNEL(packRecords);
 
-// Where each column's cell lies for the first row of a panel.
-struct CellTable {
-  uint16_t cells[overhang];
-  constexpr CellTable() : cells() {
-    for (size_t col = 0; col < overhang; col++) cells[col] = uint16_t(col / 4 * 64 + col % 2 * 2 + col / 2 % 2);
-  }
-};
-constexpr CellTable cellTable;
-
 }  // namespace
 
 void scatterPanel(const Matrix& matrix, size_t panel, int8_t* cells) {
@@ -136,9 +127,13 @@ void scatterPanel(const Matrix& matrix, size_t panel, int8_t* cells) {
   withRecordType(matrix.layout, [&](auto pairs) {
     for (size_t run = 0; run < 2 * segments; run++) {
       int8_t* const target = cells + run % segments * length * panelRows + run / segments * 4 * stripRows;
-      // Unused slots hold zero and may name any column.
-      eachSlot(recordsOf<pairs()>(matrix, 2 * panel * segments + run),
-               [target](size_t row, size_t col, int8_t code) { target[cellTable.cells[col] + 4 * row] |= code; });
+      eachHalf(recordsOf<pairs()>(matrix, 2 * panel * segments + run), [target](const Slots& rows, const Slots& columns, const int8_t* codes) {
+        uint16_t places[16];
+        writeAs(places, Slots(columns / 4 * 64 + rows * 4 + columns % 2 * 2 + columns / 2 % 2));
+        asm("" : "+m"(places));  // Loading each from memory is cheaper than extracting it.
+        // Unused slots hold zero and may name any column.
+        SPARSEC_UNROLL for (size_t slot = 0; slot < 16; slot++) target[places[slot]] |= codes[slot];
+      });
     }
   });
 }

@@ -71,9 +71,11 @@ template <size_t tokens, bool pairs> SPARSEC_INLINE void multiplyRecords(In<Reco
   }
 #else
   for (size_t token = 0; token < tokens; token++) {
-    eachSlot(records, [&](size_t row, size_t col, int8_t code) {
-      high[token][row] += code * planes[token].high[col];
-      low[token][row] += code * planes[token].low[col];
+    eachHalf(records, [&](const Slots& rows, const Slots& columns, const int8_t* codes) {
+      for (size_t slot = 0; slot < 16; slot++) {
+        high[token][rows[slot]] += codes[slot] * planes[token].high[columns[slot]];
+        low[token][rows[slot]] += codes[slot] * planes[token].low[columns[slot]];
+      }
     });
   }
 #endif

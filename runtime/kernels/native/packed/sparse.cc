@@ -77,13 +77,14 @@ template <size_t vectors> __attribute__((noinline)) void multiplyStretch(const S
   for (size_t row = 0; row < rows; row++, totals += tileTokens) {
     uint64_t bits = stretch.nonzeros[0][row] | uint64_t(stretch.nonzeros[1][row]) << 32;
     if (bits == 0) continue;
-    const float* weights = stretch.weights[row / panelRows][0] + row % panelRows;
+    const float* weights = inRegister(stretch.weights[row / panelRows][0] + row % panelRows);
     Floats sums[vectors];
     SPARSEC_UNROLL for (size_t i = 0; i < vectors; i++) sums[i] = load(totals + i * lanes);
     do {
       const size_t col = size_t(__builtin_ctzll(bits));
       const Floats weight = broadcast(weights[col * panelRows]);
-      SPARSEC_UNROLL for (size_t i = 0; i < vectors; i++) sums[i] = fma(weight, load(inputs + col * tileTokens + i * lanes), sums[i]);
+      const float* run = inRegister(inputs + col * tileTokens);
+      SPARSEC_UNROLL for (size_t i = 0; i < vectors; i++) sums[i] = fma(weight, load(run + i * lanes), sums[i]);
     } while (bits &= bits - 1);
     SPARSEC_UNROLL for (size_t i = 0; i < vectors; i++) store(totals + i * lanes, sums[i]);
   }

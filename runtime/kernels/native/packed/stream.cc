@@ -16,7 +16,7 @@ __attribute__((noinline)) void multiplyPanel(const Matrix& matrix, size_t panel,
   constexpr size_t unrolled = Reader::integer ? 8 : 4;
   Reader reader(matrix, panel);
   Floats totals[tokens][parts] = {};
-  const size_t stride = activations.stride;
+  constexpr size_t stride = Activations<Reader::integer>::stride;
   matrix.eachSegment(activations.length, [&](const Segment& segment) __attribute__((always_inline)) {
     reader.check(matrix);
     Operand sums[chains][tokens][parts] = {};

@@ -13,8 +13,9 @@ constexpr size_t tileSteps = longestSegment / 2;
 
 template <size_t tokens, bool integer, class Operand>
 __attribute__((noinline)) void multiplyTile(const Matrix& matrix, size_t panel, size_t panels, const Segment& segment, const Operand* tiles,
-                                            const Activations<integer>& activations, size_t firstToken, float* totals) {
-  const size_t stride = activations.stride, steps = integer ? segment.length / 2 : segment.length;
+                                            const Activations<integer>& activations, size_t firstToken, const char** ahead, float* totals) {
+  constexpr size_t stride = Activations<integer>::stride;
+  const size_t steps = integer ? segment.length / 2 : segment.length;
   const auto* const firstInput = activations.at(segment, firstToken);
   for (size_t i = 0; i < panels; i++, totals += panelRows) {
     Operand sums[tokens][parts];
@@ -25,11 +26,15 @@ __attribute__((noinline)) void multiplyTile(const Matrix& matrix, size_t panel, 
       }
     }
     const Operand* weights = tiles + i * tileSteps * parts;
-    for (const auto *inputs = firstInput, *end = inputs + steps; inputs < end; inputs += 4) {
+    const char* line = ahead[i];
+    for (const auto *inputs = firstInput, *end = inputs + steps; inputs < end; inputs += 4, line += 64) {
+      __builtin_prefetch(line, 0, 2);
       SPARSEC_UNROLL for (size_t step = 0; step < 4; step++, weights += parts) {
+        Operand column[parts];
+        SPARSEC_EACH_PART column[part] = inRegister(weights[part]);
         SPARSEC_UNROLL for (size_t token = 0; token < tokens; token++) {
           const Operand input = broadcast(inputs[token * stride + step]);
-          SPARSEC_EACH_PART sums[token][part] = multiplyAdd(weights[part], input, sums[token][part]);
+          SPARSEC_EACH_PART sums[token][part] = multiplyAdd(column[part], input, sums[token][part]);
         }
       }
     }
@@ -61,8 +66,13 @@ void multiplyPanels(const Matrix& matrix, size_t panel, size_t panels, const Act
       // The last two tiles share what is left, as a very narrow one would wait on its own sums.
       const size_t left = end - token;
       count = left >= 2 * tileTokens ? tileTokens : left > tileTokens ? left / 2 : left;
+      // The first few tiles fetch the cells to come, so that expanding them does not wait on memory.
+      const char* ahead[taskPanels];
+      for (size_t i = 0; i < panels; i++) {
+        ahead[i] = reinterpret_cast<const char*>(readers[i].next) + prefetchBytes + smaller((token - begin) / tileTokens, 3) * 1024;
+      }
       withCount<tileTokens>(count, [&](auto fixed) {
-        multiplyTile<fixed()>(matrix, panel, panels, segment, tiles[0][0], activations, token, totals + (token - begin) * taskRows);
+        multiplyTile<fixed()>(matrix, panel, panels, segment, tiles[0][0], activations, token, ahead, totals + (token - begin) * taskRows);
       });
     }
   });

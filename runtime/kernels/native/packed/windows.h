@@ -29,18 +29,29 @@ template <bool pairs> SPARSEC_INLINE In<Record<pairs>> recordsOf(const Matrix& m
   return {static_cast<const Record<pairs>*>(matrix.values.data) + begin, end - begin};
 }
 
-// Calls visit(row in the strip, column in the segment, code). Columns stay below longestWindowSegment + windowCols.
-template <bool pairs, class Visit> SPARSEC_INLINE void eachSlot(In<Record<pairs>> records, const Visit& visit) {
-  size_t windows[2] = {};
+// One number for each slot of half a record.
+using Slots = VectorOf<uint16_t, 32>::Type;
+constexpr Slots slotIndices = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+
+// Calls visit(rows in the strip, columns in the segment, codes) for each half of each record.
+// Columns stay below longestWindowSegment + windowCols.
+template <bool pairs, class Visit> SPARSEC_INLINE void eachHalf(In<Record<pairs>> records, const Visit& visit) {
+  using Bytes = VectorOf<uint8_t, 16>::Type;
+  uint16_t windows[2] = {};
   for (size_t step = 0; step < records.size; step++) {
-    const Record<pairs> record = records[step];
-    SPARSEC_UNROLL for (size_t half = 0; half < 2; half++) {
-      if constexpr (!pairs) windows[half] = (windows[half] + record.advances[half]) % longestWindowSegment;
-      SPARSEC_UNROLL for (size_t i = 0; i < 16; i++) {
-        const size_t slot = 16 * half + i;
-        if constexpr (pairs) visit(slot / 4, 8 * step + (slot & 2) * 2 + (record.places[slot % 8] >> slot / 8 * 2 & 3), record.codes[slot]);
-        else visit(slot / 4, windows[half] + (record.places[i] >> 4 * half & 15), record.codes[slot]);
+    const Record<pairs>& record = records[step];
+    __builtin_prefetch(reinterpret_cast<const char*>(&record) + prefetchBytes);
+    SPARSEC_UNROLL for (int half = 0; half < 2; half++) {
+      Slots columns;
+      if constexpr (pairs) {
+        const uint64_t places = readAs<uint64_t>(record.places) >> 4 * half;
+        columns = (__builtin_convertvector((Bytes)(VectorOf<uint64_t, 16>::Type){places, places >> 2}, Slots) & 3) + (slotIndices & 2) * 2;
+        columns += uint16_t(8 * step);
+      } else {
+        windows[half] = (windows[half] + record.advances[half]) % longestWindowSegment;
+        columns = (__builtin_convertvector(readAs<Bytes>(record.places), Slots) >> 4 * half & 15) + windows[half];
       }
+      visit(slotIndices / 4 + uint16_t(4 * half), columns, record.codes + 16 * half);
     }
   }
 }
