@@ -23,7 +23,7 @@ import { searchesOf } from "./plan/budgets.js";
 import type { Plan } from "./plan/recipe.js";
 import { makeRecipes } from "./plan/recipes.js";
 import { makeJobs, schedule } from "./plan/schedule.js";
-import { validateRecipes } from "./plan/validate.js";
+import { rewriteDiagnostics, validateRecipes } from "./plan/validate.js";
 import { downloadOptions, type RunOptions } from "./progress.js";
 import { type LocatedDiagnostic, locateDiagnostics, readSpec, SpecError, type SpecInput } from "./spec-input.js";
 
@@ -131,6 +131,7 @@ async function inspectSpec(
   }
   if (!plan) return undefined;
   checkSearches(plan, data, findings);
+  findings.all.push(...rewriteDiagnostics(imported.model, plan.recipes));
   if (plan.recipes.length === 0) findings.warn("nothing-to-do", spec.model.span, "No rule compresses any module.");
   return { spec, imported, plan, data, metrics };
 }

@@ -15,7 +15,7 @@ import {
 } from "node:fs";
 import { createRequire } from "node:module";
 import { availableParallelism } from "node:os";
-import { basename, dirname, join, relative } from "node:path";
+import { basename, dirname, join, relative, resolve } from "node:path";
 import { fileURLToPath } from "node:url";
 import { parseArgs, promisify } from "node:util";
 
@@ -184,10 +184,16 @@ function removeStaleFiles() {
   }
 }
 
+/** The widest set that this CPU runs, by the probe that the runtime asks too. */
+function bestSet() {
+  const cpu = createRequire(import.meta.url)(resolve(options.out, "cpu.node"));
+  return Object.keys(features).find((set) => features[set].every((feature) => cpu[feature]));
+}
+
 async function main() {
   const compiler = findCompiler();
   const sets = options.isa ?? (/^(x86_64|amd64)/.test(compiler.target) ? Object.keys(features) : ["portable"]);
-  const unknown = sets.find((set) => !Object.hasOwn(setFlags, set));
+  const unknown = sets.find((set) => set !== "best" && !Object.hasOwn(setFlags, set));
   if (unknown) throw new Error(`Unknown instruction set "${unknown}". Use ${Object.keys(setFlags).join(", ")}.`);
   mkdirSync(objectFolder, { recursive: true });
 
@@ -203,10 +209,9 @@ async function main() {
     sources.filter((source) => source !== probe).map((source) => compile(compiler, source, flagsFor(source, set)));
 
   const link = await linkFlags();
-  const results = await Promise.allSettled([
-    buildAddon(compiler, "cpu", [compile(compiler, probe, hostFlags)], link),
-    ...sets.map((set) => buildAddon(compiler, set, objectsOf(set), link)),
-  ]);
+  await buildAddon(compiler, "cpu", [compile(compiler, probe, hostFlags)], link);
+  const chosen = new Set(sets.map((set) => (set === "best" ? bestSet() : set)));
+  const results = await Promise.allSettled([...chosen].map((set) => buildAddon(compiler, set, objectsOf(set), link)));
   await Promise.allSettled(objects.values());
   if (headerFolder) rmSync(headerFolder, { recursive: true, force: true });
   removeStaleFiles();

@@ -1,4 +1,5 @@
 // Brings a checkout up to date for `npm start` and `npm test`: installs what is missing, then builds what changed.
+// Its arguments go to the native build.
 import { spawnSync } from "node:child_process";
 import { statSync } from "node:fs";
 import { fileURLToPath } from "node:url";
@@ -14,4 +15,4 @@ function run(...args) {
 const npm = process.env.npm_execpath;
 if (modified("node_modules/.package-lock.json") < modified("package-lock.json")) run(npm, "ci", "--ignore-scripts");
 run(npm, "run", "--silent", "prepare");
-run("scripts/build-native.mjs", "--optional");
+run("scripts/build-native.mjs", "--optional", ...process.argv.slice(2));

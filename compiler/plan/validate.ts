@@ -1,8 +1,11 @@
 /** Faults that show only when a rule meets a module. Each cause is reported once, with the modules it affects. */
 import type { Diagnostic, Span } from "../../dsl/spec.js";
 import { SparsecError } from "../../runtime/errors.js";
+import { pack } from "../../runtime/formats/pack.js";
+import type { Model } from "../../runtime/onnx/ir.js";
 import { groupBy } from "../collections.js";
-import type { Module } from "../modules/module.js";
+import { rewriteModel } from "../emit/rewrite.js";
+import type { Factor, Module } from "../modules/module.js";
 import { formatBytes, formatNames } from "../quantities.js";
 import { NOTHING_REMOVED } from "./cost.js";
 import { passesOf, type Recipe } from "./recipe.js";
@@ -75,17 +78,37 @@ function* compositionFaults(recipe: Recipe): Generator<Fault> {
   }
 }
 
-function groupingDiagnostics(recipes: readonly Recipe[]): Diagnostic[] {
-  return decompositionSets(recipes).flatMap((set): Diagnostic[] => {
-    try {
-      groupDecomposition(set);
-      return [];
-    } catch (error) {
-      if (!(error instanceof SparsecError)) throw error;
-      const span = set[0].decompose?.span ?? set[0].span;
-      return [{ severity: "error", code: error.code, message: error.message, hint: error.hint, span }];
-    }
+/** Some nodes cannot take factors or thinned inputs. Writing a stand-in of rank one finds out before any work. */
+export function rewriteDiagnostics(model: Model, recipes: readonly Recipe[]): Diagnostic[] {
+  const blank = (rows: number, cols: number): Factor => ({
+    weight: pack({ rows, cols, values: new Float32Array(rows * cols), precision: { kind: "f32" } }),
   });
+  const reshaping = recipes.filter(
+    ({ module, decompose, activations }) => activations || (decompose && (module.convolution?.groups ?? 1) === 1),
+  );
+  return groupBy(reshaping, (recipe) => recipe.span.start).flatMap((same) => {
+    const standIns = same.map(({ module, decompose, activations }) => {
+      const factors = decompose ? [blank(1, module.cols), blank(module.rows, 1)] : [];
+      return [module, { factors, activations }] as const;
+    });
+    return refusalAt(same[0].span, () => rewriteModel(model, new Map(standIns)));
+  });
+}
+
+function refusalAt(span: Span, attempt: () => unknown): Diagnostic[] {
+  try {
+    attempt();
+    return [];
+  } catch (error) {
+    if (!(error instanceof SparsecError)) throw error;
+    return [{ severity: "error", code: error.code, message: error.message, hint: error.hint, span }];
+  }
+}
+
+function groupingDiagnostics(recipes: readonly Recipe[]): Diagnostic[] {
+  return decompositionSets(recipes).flatMap((set) =>
+    refusalAt(set[0].decompose?.span ?? set[0].span, () => groupDecomposition(set)),
+  );
 }
 
 /** A tie breaks when its modules are treated differently, because neither may change unasked. */

@@ -20,6 +20,7 @@ test.each([
   [gpt2Spec("modules blocks.** { quantize int8(joint: true) }"), /^error 3 methods-conflict/],
   [gpt2Spec("modules blocks.** { quantize int4(group: 20) }"), /^error 3 method-refused.*multiple of 16/],
   ['\n\nmodel "absent.onnx"', /^error 3 model-not-found/],
+  ['model "resnet"\nmodules stem { activations sparse(50%) }', /^error 2 replacement-unsupported: stem/],
   ['model "gpt2"', /^warning 1 nothing-to-do/],
 ])("%s", async (spec, expected) => {
   expect(await findings(spec)).toEqual([expect.stringMatching(expected)]);
