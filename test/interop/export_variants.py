@@ -23,8 +23,10 @@ class FirstOutput(torch.nn.Module):
 
 
 def export(name, model, names=("input_ids",), dynamo=False, opset=17):
-    inputs = tuple(torch.ones(2, 6, dtype=torch.long) for _ in names)
-    axes = {} if dynamo else {"dynamic_axes": {one: {0: "batch", 1: "length"} for one in names}}
+    pictures = names == ("pixel_values",)
+    inputs = tuple(torch.ones(2, 3, 32, 32) if pictures else torch.ones(2, 6, dtype=torch.long) for _ in names)
+    free = {0: "batch"} if pictures else {0: "batch", 1: "length"}
+    axes = {} if dynamo else {"dynamic_axes": {one: free for one in names}}
     path = str(folder / f"{name}.onnx")
     wrapped = FirstOutput(model, names).eval()
     torch.onnx.export(wrapped, inputs, path, input_names=list(names), dynamo=dynamo, opset_version=opset, **axes)
@@ -42,6 +44,19 @@ fused.save_model_to_file(str(folder / "bert-fused.onnx"))
 half = optimizer.optimize_model(path, "bert", num_heads=4, hidden_size=32, opt_level=0)
 half.convert_float_to_float16(keep_io_types=True)
 half.save_model_to_file(str(folder / "bert-fused-half.onnx"))
+
+half = optimizer.optimize_model(path, "bert", num_heads=4, hidden_size=32, opt_level=0)
+half.convert_float_to_float16(keep_io_types=False)
+half.save_model_to_file(str(folder / "bert-fused-all-half.onnx"), use_external_data_format=True)
+
+roberta = hf.RobertaModel(config(hf.RobertaConfig, "sdpa", max_position_embeddings=24), add_pooling_layer=False)
+export("roberta-dynamo", roberta, ("input_ids", "attention_mask"), dynamo=True, opset=18)
+export("opt", hf.OPTForCausalLM(config(hf.OPTConfig, ffn_dim=80, word_embed_proj_dim=32)), dynamo=True, opset=20)
+
+vit = hf.ViTForImageClassification(config(hf.ViTConfig, "sdpa", image_size=32, patch_size=8))
+export("vit", vit, ("pixel_values",), opset=14)
+resnet = hf.ResNetConfig(embedding_size=8, hidden_sizes=[16, 32], depths=[1, 1], layer_type="basic")
+export("resnet", hf.ResNetForImageClassification(resnet), ("pixel_values",), opset=13)
 
 llama = hf.LlamaForCausalLM(config(hf.LlamaConfig, "sdpa", num_key_value_heads=2))
 export("llama-dynamo", llama, dynamo=True, opset=18)
