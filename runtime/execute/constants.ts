@@ -24,6 +24,8 @@ export class Constants {
   readonly #stored = new Map<string, StoredTensor>();
   readonly #folded = new Map<string, Folded>();
   readonly #kept = new Map<string, Value>();
+  /** The large values met during the current `read`, so that one with several readers is computed once. */
+  #passing: Map<string, Value> | undefined;
 
   store(name: string, tensor: StoredTensor): void {
     this.#stored.set(name, tensor);
@@ -68,12 +70,19 @@ export class Constants {
 
   /** The value of a constant, kept only if it is small: weights pass through on their way to a kernel's layout. */
   read(name: string): Value {
-    const kept = this.#kept.get(name);
-    if (kept !== undefined) return kept;
-    const stored = this.#stored.get(name);
-    const value = stored === undefined ? this.#evaluate(name) : toValue(stored);
-    if (value.data.length <= 1 << 16) this.#kept.set(name, detached(value));
-    return value;
+    const outer = this.#passing;
+    const known = this.#kept.get(name) ?? outer?.get(name);
+    if (known !== undefined) return known;
+    this.#passing = outer ?? new Map();
+    try {
+      const stored = this.#stored.get(name);
+      const value = stored === undefined ? this.#evaluate(name) : toValue(stored);
+      if (value.data.length <= 1 << 16) this.#kept.set(name, detached(value));
+      else outer?.set(name, value);
+      return value;
+    } finally {
+      this.#passing = outer;
+    }
   }
 
   #evaluate(name: string): Value {

@@ -8,6 +8,7 @@ import { broadcastStrides } from "../ops/tensor/axes.js";
 import { binary, select } from "../ops/tensor/compute.js";
 import { expand, filled } from "../ops/tensor/move.js";
 import type { Value } from "../value.js";
+import { oncePerRun } from "./per-run.js";
 import { isFloat, type Shortcut } from "./rewriter.js";
 
 /** Something done to the scores. `input` is the position of its operand; a Where's fill comes next. */
@@ -74,6 +75,20 @@ function maskView(mask: Value, scores: readonly number[], allocate: Allocate): H
   return headView({ storage: rows.data, offset: 0, strides: broadcastStrides(rows.dims, scores) });
 }
 
+/** From this many queries on, the kernel gains more from knowing that a mask is causal than checking it costs. */
+const longPrompt = 64;
+
+/** Whether a [queries, keys] mask hides the future and does nothing else. */
+const isCausal = oncePerRun(({ dims, data }): boolean => {
+  const mask = data as Float32Array;
+  const keys = dims[dims.length - 1];
+  for (let end = mask.length, hidden = 0; end > 0; end -= keys, hidden++) {
+    for (let index = end - keys; index < end - hidden; index++) if (mask[index] !== 0) return false;
+    for (let index = end - hidden; index < end; index++) if (!(mask[index] <= swallowsScores)) return false;
+  }
+  return true;
+});
+
 function hasNaNRow(data: Float32Array, width: number): boolean {
   for (let start = 0; start < data.length; start += width) if (Number.isNaN(data[start])) return true;
   return false;
@@ -108,6 +123,9 @@ export function attentionShortcut(edits: readonly ScoreEdit[], axis: number, cle
         size === 1 || size === scores[4 - dims.length + index];
       if (mask && (mask.dims.length > rank || !mask.dims.every(broadcasts))) return undefined;
 
+      const isMatrix = mask?.data.length === queries * keys && sameDims(mask.dims.slice(-2), [queries, keys]);
+      const causal = isMatrix && queries >= longPrompt && keys >= queries && isCausal(mask, run);
+
       let key = withContiguousRows(permuted(transposed, [0, 1, 3, 2]), scratch);
       let value = withContiguousRows(v, scratch);
       if (key.repeats !== value.repeats) [key, value] = [packed(key, scratch), packed(value, scratch)];
@@ -129,7 +147,8 @@ export function attentionShortcut(edits: readonly ScoreEdit[], axis: number, cle
         key: headView(key),
         value: headView(value),
         output: headView(byHead(new View(result))),
-        mask: mask && maskView(mask, scores, scratch),
+        mask: mask && !causal ? maskView(mask, scores, scratch) : undefined,
+        causal,
       });
       return clearsNaN && hasNaNRow(result.storage as Float32Array, valueSize) ? undefined : [fromStrided(result)];
     },

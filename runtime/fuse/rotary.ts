@@ -1,34 +1,27 @@
 /** Rotary embedding as PyTorch exports it: x * cos + Concat(-x[half:], x[:half]) * sin. */
-import type { Inputs, Run } from "../execute/step.js";
+import type { Inputs } from "../execute/step.js";
 import { contiguous, fromStrided, permuted, stridedOf, View } from "../execute/view.js";
 import { neural } from "../kernels/neural.js";
 import { readInt } from "../onnx/attributes.js";
 import type { Node } from "../onnx/ir.js";
 import { numbersOf, sameDims } from "../ops/define.js";
 import { floatsOf } from "../ops/limits.js";
-import type { Value, ValueData } from "../value.js";
+import type { Value } from "../value.js";
 import { strideBefore } from "./layout.js";
+import { oncePerRun } from "./per-run.js";
 import { isFloat, isOperator, otherInput, type Rewriter, type Shortcut } from "./rewriter.js";
 
-/** Every layer reads the same cosines and sines, so each run cuts them once. */
-const halvedTables = new WeakMap<Run, Map<ValueData, Float32Array | undefined>>();
-
 /** The first half of each row, if the second repeats it. */
-function firstHalves(table: Float32Array, half: number): Float32Array | undefined {
+const firstHalves = oncePerRun((value): Float32Array | undefined => {
+  const table = floatsOf(value);
+  const half = value.dims[value.dims.length - 1] / 2;
   const halves = new Float32Array(table.length / 2);
   for (let start = 0; start < table.length; start += 2 * half) {
     for (let index = start; index < start + half; index++) if (table[index] !== table[index + half]) return undefined;
     halves.set(table.subarray(start, start + half), start / 2);
   }
   return halves;
-}
-
-function halved(table: Value, half: number, run: Run): Float32Array | undefined {
-  const known = halvedTables.get(run) ?? new Map();
-  halvedTables.set(run, known);
-  if (!known.has(table.data)) known.set(table.data, firstHalves(floatsOf(table), half));
-  return known.get(table.data);
-}
+});
 
 /** Whether a Slice's starts, ends, axes and steps pick this range of the last of four axes. */
 function picks(bounds: Inputs, from: number, to: number, size: number): boolean {
@@ -55,7 +48,7 @@ const rotate: Shortcut = {
       sameDims(sin.dims, cos.dims) &&
       picks(inputs.slice(3, 7), 0, half, size) &&
       picks(inputs.slice(7, 11), half, size, size);
-    const [cosines, sines] = fits ? [halved(cos, half, run), halved(sin, half, run)] : [];
+    const [cosines, sines] = fits ? [firstHalves(cos, run), firstHalves(sin, run)] : [];
     if (cosines === undefined || sines === undefined) return undefined;
 
     // A projection leaves its heads side by side, so that order usually needs no copy.

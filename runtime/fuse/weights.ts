@@ -37,8 +37,12 @@ export interface TracedWeight {
   readonly dims: readonly number[];
 }
 
+/** A weight in more pieces than this is joined into one dense matrix. */
+const maximumParts = 1024;
+
 export class Weights {
   readonly #packed = new Map<string, PackedWeight>();
+  readonly #traced = new Map<string, TracedWeight | undefined>();
   readonly #prepared = new Map<string, Map<string, Linear>>();
   /** The parts that products use, each with the activation mode of one of them. */
   readonly #multiplied = new Map<string, ActivationMode | undefined>();
@@ -67,8 +71,12 @@ export class Weights {
   /** Undefined unless the value is a non-empty floating-point constant. `transposed` says that it is [in, out]. */
   trace(name: string, transposed: boolean): TracedWeight | undefined {
     if (!this.constants.has(name)) return undefined;
-    const node = this.constants.producer(name);
-    return (node && this.#through(node, transposed)) ?? this.#leaf(name, transposed);
+    const key = keyOf({ name, transposed });
+    if (!this.#traced.has(key)) {
+      const node = this.constants.producer(name);
+      this.#traced.set(key, (node && this.#through(node, transposed)) ?? this.#leaf(name, transposed));
+    }
+    return this.#traced.get(key);
   }
 
   #leaf(name: string, transposed: boolean): TracedWeight | undefined {
@@ -112,6 +120,7 @@ export class Weights {
     if (cols === undefined || !pieces.every((piece) => piece?.dims.length === 2 && piece.dims[1] === cols))
       return undefined;
     const parts = (pieces as TracedWeight[]).flatMap((piece) => piece.parts);
+    if (parts.length > maximumParts) return undefined;
     return { ...(pieces[0] as TracedWeight), parts, dims: [parts.reduce((sum, part) => sum + part.rows, 0), cols] };
   }
 
@@ -163,6 +172,6 @@ export class Weights {
   }
 }
 
-function keyOf({ name, transposed, channels }: Part): string {
+function keyOf({ name, transposed, channels }: Omit<Part, "rows" | "cols">): string {
   return `${transposed} ${channels} ${name}`;
 }

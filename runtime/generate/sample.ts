@@ -2,8 +2,10 @@
 import { SparsecError } from "../errors.js";
 import { neural } from "../kernels/neural.js";
 import { allocate } from "../ops/allocate.js";
+import type { Allocate } from "../ops/operator.js";
 import { unary, withNumber } from "../ops/tensor/compute.js";
 import { reduce } from "../ops/tensor/reduce.js";
+import type { Value } from "../value.js";
 
 export interface SamplingOptions {
   /** Zero picks the likeliest token. Default: zero, or one when `topK` or `topP` is given. */
@@ -78,15 +80,14 @@ export function sampler(options: SamplingOptions): (logits: Float32Array) => num
   checkOption("seed", seed, Number.isSafeInteger(seed), "a whole number");
   if (temperature === 0) return likeliest;
   const random = uniform(seed);
+  // One array for every step: a new one of this size for each token brings on full garbage collections.
+  let weights = new Float32Array();
+  const inPlace: Allocate = (type, dims) => (dims.length === 1 ? { type, dims, data: weights } : allocate(type, dims));
   return (logits) => {
-    const shifted = withNumber(
-      "subtract",
-      { type: "float32", dims: [logits.length], data: logits },
-      logits[likeliest(logits)],
-      allocate,
-    );
-    const exponentials = unary("exp", withNumber("divide", shifted, Math.max(temperature, 1e-30), allocate), allocate);
-    const weights = exponentials.data as Float32Array;
+    if (weights.length !== logits.length) weights = new Float32Array(logits.length);
+    const given: Value = { type: "float32", dims: [logits.length], data: logits };
+    const shifted = withNumber("subtract", given, logits[likeliest(logits)], inPlace);
+    const exponentials = unary("exp", withNumber("divide", shifted, Math.max(temperature, 1e-30), inPlace), inPlace);
     const massOf = (tokens: readonly number[]): number => tokens.reduce((sum, token) => sum + weights[token], 0);
     const whole = Number(reduce("add", exponentials, [0], allocate).data[0]);
     if (topK === 0 && topP === 1) return reach(weights, undefined, random() * whole);

@@ -1,7 +1,7 @@
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import * as ort from "onnxruntime-node";
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
 import { InferenceSession, Tensor } from "../../runtime/node.js";
 import { makeGraph, makeModel, makeNode } from "../../runtime/onnx/build.js";
 import { encodeModel } from "../../runtime/onnx/write.js";
@@ -99,11 +99,18 @@ test("concurrent runs interleave without disturbing each other, and release wait
   const sketch = new Sketch();
   const input = sketch.input([1]);
   let hidden = input;
-  for (let layer = 0; layer < 300; layer++) hidden = sketch.op("Add", [sketch.op("Sin", [hidden]), input]);
+  for (let layer = 0; layer < 20; layer++) hidden = sketch.op("Add", [sketch.op("Sin", [hidden]), input]);
   const session = await InferenceSession.fromModel(sketch.model(hidden));
-  const feeds = [1, 2, 3].map((seed) => ({ [input]: randomTensor([40_000], seed) }));
+  const feeds = [1, 2, 3].map((seed) => ({ [input]: randomTensor([400], seed) }));
   const expected = [];
   for (const feed of feeds) expected.push(await session.run(feed));
+  // On this clock every step is long enough to end a turn.
+  let time = performance.now();
+  const clock = vi.spyOn(performance, "now").mockImplementation(() => {
+    time += 100;
+    return time;
+  });
+  onTestFinished(() => clock.mockRestore());
   let turned = false;
   setImmediate(() => {
     turned = true;

@@ -70,6 +70,13 @@ test("shape arithmetic runs again only when a shape that it depends on changes",
   expect(await operators([3, 8])).toEqual(["Shape", "Gather", "Concat", "Reshape"]);
 });
 
+test("a constant with several readers is folded once", async () => {
+  const sketch = new Sketch();
+  let constant = sketch.weight(70_000);
+  for (let level = 0; level < 60; level++) constant = sketch.op("Max", [constant, constant]);
+  expect(await checkedOperators(sketch, sketch.op("Add", [sketch.input([1]), constant]))).toEqual(["Add"]);
+});
+
 describe("control flow", () => {
   test.each([true, false])("If takes the %s branch, and its branches read one weight once", async (flag) => {
     const sketch = new Sketch();

@@ -120,6 +120,16 @@ describe("attention", () => {
     expect(await attention(edit, clearNaN)).toContain("Softmax");
   });
 
+  test.each([-1, 0, 69 * 75 + 74, 6])("takes a long causal mask, with entry %i flipped", async (flipped) => {
+    const sketch = new Sketch();
+    const { op } = sketch;
+    const entry = (_, index) => (index % 75 > 5 + Math.floor(index / 75) !== (index === flipped) ? lowest : 0);
+    const mask = sketch.input(new Tensor("float32", Array.from({ length: 70 * 75 }, entry), [70, 75]));
+    const scores = op("Add", [op("MatMul", [sketch.input([1, 2, 70, 4]), sketch.input([1, 2, 4, 75])]), mask]);
+    const output = op("MatMul", [op("Softmax", [scores]), sketch.input([1, 2, 75, 4])]);
+    expect(await checkedOperators(sketch, output)).toEqual(["Attention"]);
+  });
+
   test("takes three axes, and keys that are not contiguous", async () => {
     const sketch = new Sketch();
     const { op } = sketch;

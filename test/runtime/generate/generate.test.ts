@@ -3,7 +3,7 @@ import { describe, expect, test } from "vitest";
 import { importModel } from "../../../compiler/import/import.js";
 import { stepFeeds } from "../../../runtime/generate/feeds.js";
 import { sampler } from "../../../runtime/generate/sample.js";
-import { causalFeeds, generate, InferenceSession } from "../../../runtime/node.js";
+import { causalFeeds, generate, generateFromEncoder, InferenceSession, Tensor } from "../../../runtime/node.js";
 import { expectClose } from "../../support/backends.js";
 import { scratchFolder } from "../../support/environment.js";
 import { expectSameOutputs, openReference, runReference } from "../../support/sessions.js";
@@ -91,6 +91,45 @@ test("a model without a cache is given the whole sequence each time", async () =
   };
   const options = { maxTokens: 8, topK: 50, seed: 2 };
   expect(await collect(generate(uncached, prompt, options))).toEqual(await collect(generate(cached, prompt, options)));
+});
+
+test("a merged decoder keeps the cross-attention cache of its first step", async () => {
+  const hidden = new Tensor("float32", [1, 2, 3, 4], [1, 4, 1]);
+  const encoder = {
+    inputMetadata: [{ name: "input_ids" }],
+    outputNames: ["states"],
+    run: async () => ({ states: hidden }),
+  };
+  const caches = ["0.decoder.key", "0.encoder.key"];
+  const calls = [];
+  const decoder = {
+    inputMetadata: [
+      ...["input_ids", "encoder_hidden_states", "encoder_attention_mask", "use_cache_branch"].map((name) => ({ name })),
+      ...caches.map((name) => ({ name: `past_key_values.${name}`, shape: ["batch", 1, "past", 1] })),
+    ],
+    outputNames: ["logits", ...caches.map((name) => `present.${name}`)],
+    async run(feeds) {
+      expect([feeds.encoder_hidden_states, feeds.encoder_attention_mask.dims]).toEqual([hidden, [1, 4]]);
+      const pasts = caches.map((name) => feeds[`past_key_values.${name}`].data[0]);
+      const step = new Tensor("float32", [
+        calls.push([feeds.input_ids.data[0], feeds.use_cache_branch.data[0], ...pasts]),
+      ]);
+      const logits = new Tensor(
+        "float32",
+        [0, 1, 2, 3].map((token) => Number(token === calls.length)),
+        [1, 1, 4],
+      );
+      return { logits, "present.0.decoder.key": step, "present.0.encoder.key": step };
+    },
+  };
+  expect(await collect(generateFromEncoder(encoder, decoder, prompt, { startToken: 7, stopTokens: [3] }))).toEqual([
+    1, 2,
+  ]);
+  expect(calls).toEqual([
+    [7n, 0, undefined, undefined],
+    [1n, 1, 1, 1],
+    [2n, 1, 2, 1],
+  ]);
 });
 
 test("symbolic cache sizes come from the options", () => {
