@@ -7,8 +7,16 @@ import { allocators } from "./methods/allocate/index.js";
 import type { Method } from "./methods/method.js";
 import { pruners } from "./methods/prune/index.js";
 import { quantizers } from "./methods/quantize/index.js";
+import { reconstructors } from "./methods/reconstruct/index.js";
 
-export const catalogue: Catalogue = [...allocators, ...pruners, ...quantizers, ...sources, ...metrics];
+export const catalogue: Catalogue = [
+  ...allocators,
+  ...pruners,
+  ...reconstructors,
+  ...quantizers,
+  ...sources,
+  ...metrics,
+];
 
 /** The catalogue with a user's own methods. */
 export function catalogueWith(methods: readonly Method[] = []): Catalogue {

@@ -25,16 +25,16 @@ struct SubsetSearch {
     double* factor = lower[depth];
     for (size_t p = from; p + count - depth <= length; p++) {
       chosen[depth] = p;
-      std::memcpy(z[depth], values[p], sizeof z[depth]);
       for (size_t k = 0; k <= depth; k++) {
         double entry = inverse[p * stride + chosen[k]];
         for (size_t j = 0; j < k; j++) entry -= factor[j] * lower[k][j];
         factor[k] = k < depth ? entry / lower[k][k] : __builtin_sqrt(entry);
-        if (k < depth) addMultiple(z[depth], -factor[k], z[k], band);
       }
       const double reciprocal = 1 / factor[depth];
       for (size_t row = 0; row < band; row += lanesOf<double>) {
-        const Doubles entry = load(z[depth] + row) * reciprocal;
+        Doubles entry = load(values[p] + row);
+        for (size_t k = 0; k < depth; k++) entry = fma(broadcast(-factor[k]), load(z[k] + row), entry);
+        entry *= reciprocal;
         store(z[depth] + row, entry);
         store(losses[depth + 1] + row, fma(entry, entry, load(losses[depth] + row)));
       }

@@ -1,0 +1,143 @@
+/**
+ * ADMM at the full sparsity, with a penalty that grows until the mask settles; then conjugate gradients on that mask.
+ *
+ * Departures from the authors' code: each penalty gets a Cholesky factor, which costs less than applying an
+ * eigendecomposition at every step; each row takes its own conjugate-gradient steps; and restarts are bounded.
+ */
+import type { Options } from "../../../dsl/catalogue.js";
+import { countNonzeroBytes } from "../../kernels/count.js";
+import { countDifferences } from "../../kernels/tally.js";
+import { invertCholesky, solveCholesky } from "../../linalg/cholesky.js";
+import { add, assign, combine, copy, fill, masked, maskedOut, scale, subtract } from "../../linalg/entrywise.js";
+import { addToDiagonal, diagonal, type Matrix, zerosLike } from "../../linalg/matrix.js";
+import { multiply } from "../../linalg/product.js";
+import { dampingOption, ridgeOf } from "../damping.js";
+import type { Layer, ModuleShape, Target } from "../layer.js";
+import { definePruner, type Pruned } from "../method.js";
+import { stepCost } from "../reconstruct/mrp.js";
+import { conjugateGradients } from "../reconstruct/support.js";
+import { maskPatterns, scopeOption } from "../select.js";
+import { type Equalized, equalize, nearestMask, penaltyOption, shiftedFactor } from "./equalized.js";
+
+export const alpsOptions = {
+  damping: dampingOption(0.01),
+  penalty: penaltyOption(0.1, "The first ρ, the pull between the fitted weights and the masked ones."),
+  interval: {
+    type: "integer",
+    default: 3,
+    min: 1,
+    summary: "The steps taken at each penalty. Fewer are quicker and fit less well.",
+  },
+  iterations: { type: "integer", default: 300, min: 1, max: 10_000, summary: "The most ADMM steps." },
+  polish: { type: "integer", default: 10, min: 0, max: 10_000, summary: "Conjugate-gradient steps on the final mask." },
+  scope: scopeOption("matrix"),
+} as const;
+
+type Settings = Options<typeof alpsOptions>;
+
+/** The weights solve WA = B on their mask, in equalized units. */
+export interface Objective {
+  readonly curvature: Matrix;
+  /** B - W₀A near these weights. Absent when it is zero. */
+  readonly pull?: (weight: Matrix) => Matrix;
+}
+
+/** `factor` times H, plus the ridge that brings H's diagonal to 1. */
+export function curvatureOf({ gram }: Equalized, factor: number): Matrix {
+  return addToDiagonal(
+    scale(gram, factor),
+    diagonal(gram).map((entry) => 1 - entry),
+  );
+}
+
+const { min: leastPenalty, max: mostPenalty } = alpsOptions.penalty;
+
+/** X ↦ X(A + ρI)⁻¹. Inverting pays only when there are many rows to apply it to. */
+function shiftedSolver(layer: Layer, curvature: Matrix, penalty: number, into: Matrix): (x: Matrix) => Matrix {
+  const lower = shiftedFactor(layer, curvature, penalty);
+  if (into.rows <= into.cols) return (x) => solveCholesky(lower, x, "right");
+  const inverse = invertCholesky(lower);
+  return (x) => multiply(x, inverse, { into });
+}
+
+function settleMask(layer: Layer, dense: Matrix, objective: Objective, target: Target, options: Settings): Pruned {
+  const { interval, iterations, scope } = options;
+  // W, D and V / ρ.
+  const [fitted, sparse, dual, work] = [copy(dense), zerosLike(dense), zerosLike(dense), zerosLike(dense)];
+  const first = nearestMask(dense, target, scope, work);
+  const kept = Math.max(countNonzeroBytes(first), 1);
+  let { penalty } = options;
+  let mask = first;
+  let grown = false;
+  masked(dense, mask, sparse);
+
+  for (let done = 0; done < iterations; ) {
+    const solve = shiftedSolver(layer, objective.curvature, penalty, fitted);
+    const pull = objective.pull?.(fitted);
+    const before = mask;
+    for (const end = Math.min(done + interval, iterations); done < end; done++) {
+      // W = W₀ + (B - W₀A - V + ρ(D - W₀))(A + ρI)⁻¹, so that rounding errors scale with the change.
+      subtract(subtract(sparse, dual, work), dense, work);
+      if (pull) combine(1, work, 1 / penalty, pull, work);
+      combine(penalty, solve(work), 1, dense, fitted);
+      mask = nearestMask(add(fitted, dual, dual), target, scope, work);
+      masked(dual, mask, sparse);
+      maskedOut(dual, mask, dual);
+    }
+
+    const changed = countDifferences(before, mask) / kept;
+    if (!grown && changed <= 0.005 && penalty / 5 >= leastPenalty && done < iterations) {
+      penalty /= 5;
+      mask = first;
+      masked(assign(fitted, dense), mask, sparse);
+      fill(dual, 0);
+      continue;
+    }
+    if (changed === 0 || (done >= 30 && changed < 0.0003)) break;
+    const next = Math.min(mostPenalty, penalty * (changed > 0.1 ? 1.3 : changed > 0.005 ? 1.2 : 1.1));
+    scale(dual, penalty / next, dual);
+    penalty = next;
+    grown = true;
+  }
+  return { weight: sparse, mask };
+}
+
+/** The whole method, for any objective on the equalized layer. */
+export function pruneByAlps(
+  layer: Layer,
+  target: Target,
+  options: Settings,
+  objectiveOf: (problem: Equalized) => Objective,
+): Pruned {
+  const problem = equalize(layer, ridgeOf(layer.statistics.get("gram"), options.damping));
+  const objective = objectiveOf(problem);
+  const { curvature, pull } = objective;
+  const { weight: solution, mask } = settleMask(layer, problem.weight, objective, target, options);
+  const residual = multiply(subtract(problem.weight, solution), curvature);
+  if (pull) add(residual, pull(solution), residual);
+  conjugateGradients(curvature, { mask, side: "kept" }, { solution, residual, iterations: options.polish });
+  return problem.restore({ weight: solution, mask });
+}
+
+/** How many penalties a mask usually takes to settle. */
+export function expectedRounds({ interval, iterations }: Settings): number {
+  return Math.min(25, Math.ceil(iterations / interval));
+}
+
+export function alpsCost({ rows, cols }: ModuleShape, _: Target, options: Settings): number {
+  const round = 0.6 * cols ** 3 + options.interval * rows * cols * (2.5 * cols + 900);
+  return expectedRounds(options) * round + (options.polish + 1) * stepCost(rows, cols);
+}
+
+export const alps = definePruner({
+  stage: "prune",
+  name: "alps",
+  summary: "Optimises the mask and the weights together, by ADMM with a growing penalty.",
+  paper: "ALPS: Improved Optimization for Highly Sparse One-Shot Pruning for Large Language Models",
+  options: alpsOptions,
+  patterns: maskPatterns,
+  needs: () => ["gram"],
+  cost: alpsCost,
+  prune: (layer, target, options) =>
+    pruneByAlps(layer, target, options, (problem) => ({ curvature: curvatureOf(problem, 1) })),
+});

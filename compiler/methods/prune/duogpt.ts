@@ -1,0 +1,63 @@
+/**
+ * SparseGPT's sweep on the inputs X that the compressed model really sees, sparsified ones included, aimed at the
+ * outputs of the dense model. With Δ the dense input minus X, each column also hands its share of WΔ to later ones.
+ *
+ * Departures: the correction always uses a column's value from before it is masked, where Algorithm 1 does so only
+ * within a block; and N:M and block patterns are additions, under which sorting moves whole groups.
+ */
+import type { Options } from "../../../dsl/catalogue.js";
+import { keepTriangle } from "../../linalg/entrywise.js";
+import { addToDiagonal, diagonal, zeros } from "../../linalg/matrix.js";
+import { submatrix } from "../../linalg/permute.js";
+import { multiply } from "../../linalg/product.js";
+import { rowDots } from "../../linalg/reduce.js";
+import { dampingOption, type InverseFactor, inverseFactor } from "../damping.js";
+import type { Layer, Target } from "../layer.js";
+import { definePruner } from "../method.js";
+import { sweepOnGrid } from "../quantize/joint.js";
+import { maskPatterns, scopeOption } from "../select.js";
+import { blockSizeOption, energyOrder, type SweepOptions, sortOption, sweep, sweepCost } from "../sweep.js";
+
+const specs = {
+  damping: dampingOption(0.1),
+  block: blockSizeOption,
+  sort: sortOption(true),
+  scope: scopeOption("matrix"),
+} as const;
+
+/** The paper's s and D, in the factor's order. */
+export function driftTerms({ statistics }: Layer, factor: InverseFactor): Pick<SweepOptions, "score" | "correction"> {
+  const { order, upper, sensitivity, ridge } = factor;
+  return statistics.shared(`drift terms, ridge ${ridge}, order ${order.join()}`, () => {
+    const { cross, energy } = statistics.get("drift");
+    const sorted = submatrix(cross, order, order, zeros(order.length, order.length));
+    const q = multiply(sorted, upper, { transposeB: true });
+    const [own, pivots] = [diagonal(q), diagonal(upper)];
+    const later = addToDiagonal(
+      keepTriangle(q, "upper"),
+      own.map((entry) => -entry),
+    );
+    const explained = rowDots(later, later);
+    const square = sensitivity.map((base, at) => base + energy[order[at]] - explained[at] + (2 * own[at]) / pivots[at]);
+    return { score: { square }, correction: multiply(later, upper, { into: sorted }) };
+  });
+}
+
+function setUp(layer: Layer, target: Target, options: Options<typeof specs>): [InverseFactor, SweepOptions] {
+  const order = options.sort ? energyOrder(diagonal(layer.statistics.get("gram")), target.pattern) : undefined;
+  const factor = inverseFactor(layer, options.damping, order);
+  return [factor, { target, scope: options.scope, blockSize: options.block, ...driftTerms(layer, factor) }];
+}
+
+export const duogpt = definePruner({
+  stage: "prune",
+  name: "duogpt",
+  summary: "Prunes for sparse or drifted inputs, aiming at the dense model's outputs.",
+  paper: "DuoGPT: Training-free Dual Sparsity through Activation-aware Pruning in LLMs",
+  options: specs,
+  patterns: maskPatterns,
+  needs: () => ["gram", "drift"],
+  cost: (module) => sweepCost(module) + (4 * module.cols + module.rows) * module.cols ** 2,
+  prune: (layer, target, options) => sweep(layer.weight, ...setUp(layer, target, options)),
+  pruneOnGrid: (layer, target, options, grid) => sweepOnGrid(layer, ...setUp(layer, target, options), grid),
+});

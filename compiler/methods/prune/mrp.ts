@@ -1,0 +1,196 @@
+/**
+ * Masks a block of columns at a time and, after each, refits every weight for all the removals so far.
+ * With G the inverse of the damped Gram matrix and P a row's removed set, the row is w - μG where μ_P G_PP = w_P.
+ *
+ * Departure: on all but small modules μ comes from conjugate gradients, continued from the block before. Between
+ * blocks it only guides the next mask, so it is solved loosely; the last refit is that of `reconstruct mrp`.
+ */
+import type { Options } from "../../../dsl/catalogue.js";
+import { matrixGather } from "../../kernels/matrix.js";
+import { selectByJointLoss } from "../../kernels/subsets.js";
+import { assign, copy, subtract, toFloat32, toFloat64 } from "../../linalg/entrywise.js";
+import { columnRange, diagonal, type Matrix, type Matrix64, view, zerosLike } from "../../linalg/matrix.js";
+import { indices, pickMaskColumns } from "../../linalg/permute.js";
+import { multiply } from "../../linalg/product.js";
+import { dot } from "../../linalg/reduce.js";
+import { solveTriangular } from "../../linalg/triangular.js";
+import { dampedInverse, inverseFactor } from "../damping.js";
+import type { Layer, ModuleShape, Target } from "../layer.js";
+import { definePruner, type Pruned } from "../method.js";
+import {
+  refitCost,
+  refitExactly,
+  refitIteratively,
+  refitOptions,
+  rowSolveCost,
+  solvesExactly,
+  stepCost,
+} from "../reconstruct/mrp.js";
+import { conjugateGradients, solveRowByRow } from "../reconstruct/support.js";
+import { maskPatterns, patternWidth, scopeOption, selectMask } from "../select.js";
+import { blockSizeOption, sweep, sweepCost, sweepScores } from "../sweep.js";
+
+const specs = {
+  mask: {
+    type: "choice",
+    choices: ["single", "joint"],
+    default: "single",
+    summary: "Scores each weight alone (the paper's S), or tries every subset of an N:M group (its M).",
+  },
+  compensation: {
+    type: "choice",
+    choices: ["sequential", "joint"],
+    default: "joint",
+    summary: "Moves only later columns, as sparsegpt does (the paper's S), or refits all kept weights (its M).",
+  },
+  block: blockSizeOption,
+  scope: scopeOption("matrix"),
+  ...refitOptions,
+} as const;
+
+type Settings = Options<typeof specs>;
+type MaskRule = (block: Matrix, start: number) => Uint8Array;
+
+/** The joint rule's limits. They admit 8:16. */
+const [mostSubsets, widestGroup] = [20_000, 64];
+/** Between blocks the tolerance is this many times the last refit's. */
+const looseness = 10;
+
+function subsetCount(n: number, m: number): number {
+  return indices(Math.min(n, m - n)).reduce((count, taken) => (count * (m - taken)) / (taken + 1), 1);
+}
+
+function maskRule(inverse: Matrix64, target: Target, { mask: rule, scope }: Settings): MaskRule {
+  const { pattern } = target;
+  if (rule === "single" || pattern.kind !== "nm") {
+    const square = diagonal(inverse).map((entry) => 1 / entry);
+    return (block, start) => selectMask(sweepScores(block, { square }, start), target, scope, start);
+  }
+  return ({ rows, cols, data, stride }, start) => {
+    const mask = new Uint8Array(rows * cols);
+    const part = view(inverse, start, start, cols, cols);
+    selectByJointLoss(rows, cols, data, stride, part.data, part.stride, pattern.n, pattern.m, mask);
+    return mask;
+  };
+}
+
+function blockWidth({ pattern }: Target, { block }: Settings): number {
+  return Math.ceil(block / patternWidth(pattern)) * patternWidth(pattern);
+}
+
+/** The paper's loop. `compensate` sees the block's own mask, and the whole mask so far. */
+function maskByBlocks(
+  layer: Layer,
+  target: Target,
+  options: Settings,
+  current: (start: number, end: number) => Matrix,
+  compensate: (start: number, end: number, chosen: Uint8Array, mask: Uint8Array) => void,
+): Uint8Array {
+  const { rows, cols } = layer.weight;
+  const choose = maskRule(dampedInverse(layer, options.damping).inverse, target, options);
+  const width = blockWidth(target, options);
+  const mask = new Uint8Array(rows * cols);
+  for (let start = 0; start < cols; start += width) {
+    const end = Math.min(start + width, cols);
+    const chosen = choose(current(start, end), start);
+    matrixGather(rows, end - start, chosen, end - start, undefined, undefined, mask.subarray(start), cols);
+    compensate(start, end, chosen, mask);
+  }
+  return mask;
+}
+
+/** SparseGPT's update, with each block's mask chosen on entering it. */
+function sweepWithJointMasks(layer: Layer, target: Target, options: Settings): Pruned {
+  const factor = inverseFactor(layer, options.damping);
+  const weight = copy(layer.weight);
+  const blockOf = (start: number, end: number): Matrix => columnRange(weight, start, end);
+  const mask = maskByBlocks(layer, target, options, blockOf, (start, end, chosen) => {
+    const [block, width] = [blockOf(start, end), end - start];
+    const upper = view(factor.upper, start, start, width, width);
+    const settled = sweep(block, { ...factor, order: indices(width), upper }, { mask: chosen }).weight;
+    // A sweep moves the weights by -EU, which gives its errors E back.
+    const errors = solveTriangular(upper, subtract(block, settled), { triangle: "upper", side: "right" });
+    const coupling = view(factor.upper, start, end, width, weight.cols - end);
+    multiply(errors, coupling, { alpha: -1, beta: 1, into: blockOf(end, weight.cols) });
+    assign(block, settled);
+  });
+  return { weight, mask };
+}
+
+function pruneJointly(layer: Layer, target: Target, options: Settings): Pruned {
+  const { weight: dense, module, statistics } = layer;
+  const { cols } = dense;
+  const { inverse, ridge } = dampedInverse(layer, options.damping);
+  const rounded = statistics.shared(`float32 inverse, ridge ${ridge}`, () => toFloat32(inverse));
+  const exact = solvesExactly(module, options);
+  const multipliers = zerosLike(dense);
+
+  /** Columns `from` to `to` of the weight, given the multipliers of its first `known` columns. */
+  function current(known: number, from: number, to: number): Matrix {
+    const into = copy(columnRange(dense, from, to));
+    if (known === 0) return into;
+    return multiply(columnRange(multipliers, 0, known), view(rounded, 0, from, known, to - from), {
+      alpha: -1,
+      beta: 1,
+      into,
+    });
+  }
+
+  function compensate(start: number, end: number, _: Uint8Array, mask: Uint8Array): void {
+    if (exact && end === cols) return;
+    const support = { mask: pickMaskColumns(mask, cols, indices(end)), side: "removed" } as const;
+    const [solution, aim] = [columnRange(multipliers, 0, end), columnRange(dense, 0, end)];
+    if (exact) {
+      assign(solution, solveRowByRow(view(inverse, 0, 0, end, end), toFloat64(aim), support));
+      return;
+    }
+    const residual = current(start, 0, end);
+    const stop = { objective: -dot(solution, aim) - dot(solution, residual), tolerance: looseness * options.tolerance };
+    conjugateGradients(view(rounded, 0, 0, end, end), support, { ...options, solution, residual, stop });
+  }
+
+  const mask = maskByBlocks(layer, target, options, (start, end) => current(start, start, end), compensate);
+  if (exact) return { weight: toFloat32(refitExactly(layer, mask, options.damping)), mask };
+  return { weight: refitIteratively(layer, { weight: current(cols, 0, cols), mask }, ridge, options), mask };
+}
+
+function compensationCost(module: ModuleShape, target: Target, options: Settings): number {
+  const { rows, cols } = module;
+  if (options.compensation === "sequential") return sweepCost(module);
+  // Averaged over the blocks, a growing prefix costs a quarter of the whole in cubes and a third in squares.
+  const eachBlock = solvesExactly(module, options)
+    ? (rows * rowSolveCost(target.sparsity * cols)) / 4
+    : (Math.min(options.iterations, 6) * stepCost(rows, cols)) / 3;
+  return 2 * cols ** 3 + Math.ceil(cols / blockWidth(target, options)) * eachBlock + refitCost(module, target, options);
+}
+
+export const mrp = definePruner({
+  stage: "prune",
+  name: "mrp",
+  summary: "Prunes block by block, and refits all the kept weights after each block.",
+  paper: "Pruning Foundation Models for High Accuracy without Retraining",
+  options: specs,
+  patterns: maskPatterns,
+  needs: () => ["gram"],
+
+  cost(module, target, options) {
+    const { pattern } = target;
+    const cost = compensationCost(module, target, options);
+    if (options.mask === "single" || pattern.kind !== "nm") return cost;
+    return cost + 100 * subsetCount(pattern.n, pattern.m) * module.rows * module.cols;
+  },
+
+  refuse(_, { pattern }, { mask }) {
+    if (mask === "single") return undefined;
+    if (pattern.kind !== "nm") return "mask: joint compares the subsets of a group, so it needs an N:M pattern";
+    if (pattern.m <= widestGroup && subsetCount(pattern.n, pattern.m) <= mostSubsets) return undefined;
+    return `mask: joint takes groups of up to ${widestGroup} with up to ${mostSubsets} subsets, which ${pattern.n}:${pattern.m} exceeds`;
+  },
+
+  prune(layer, target, options) {
+    if (options.compensation === "joint") return pruneJointly(layer, target, options);
+    if (options.mask === "joint") return sweepWithJointMasks(layer, target, options);
+    const { damping, scope, block: blockSize } = options;
+    return sweep(layer.weight, inverseFactor(layer, damping), { target, scope, blockSize });
+  },
+});
