@@ -55,7 +55,7 @@ export async function loadOnOnnxRuntime(imported: ImportedModel, threads: number
   const open = (path: string): Promise<Session> =>
     runtime.InferenceSession.create(path, { intraOpNumThreads: threads, logSeverityLevel: 3 }).catch((error: Error) => {
       throw new SparsecError("peer-failed", `ONNX Runtime cannot load ${imported.reference}: ${error.message}`);
-    }) as Promise<Session>;
+    });
   // Files, because a model built from safetensors has none, and one over 2 GB cannot be passed as bytes.
   const folder = mkdtempSync(join(tmpdir(), "sparsec-"));
   try {

@@ -2,6 +2,7 @@
 import { SparsecError } from "../errors.js";
 import { narrowed, tensorToValue } from "../execute/boundary.js";
 import type { Engine } from "../execute/delegation.js";
+import type { InputDescription } from "../generate/feeds.js";
 import { encodeModel } from "../onnx/write.js";
 import { isHalf, type TensorLike } from "../tensor.js";
 
@@ -12,6 +13,8 @@ interface OnnxRuntime {
 }
 
 interface OnnxRuntimeSession {
+  readonly inputMetadata: readonly InputDescription[];
+  readonly outputNames: readonly string[];
   run(feeds: Record<string, TensorLike>): Promise<Record<string, TensorLike>>;
   release(): Promise<void>;
 }
