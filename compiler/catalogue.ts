@@ -4,6 +4,7 @@ import { SparsecError } from "../runtime/errors.js";
 import { sources } from "./data/sources.js";
 import { metrics } from "./evaluate/metrics.js";
 import { allocators } from "./methods/allocate/index.js";
+import { decomposers } from "./methods/decompose/index.js";
 import type { Method } from "./methods/method.js";
 import { pruners } from "./methods/prune/index.js";
 import { quantizers } from "./methods/quantize/index.js";
@@ -13,6 +14,7 @@ export const catalogue: Catalogue = [
   ...allocators,
   ...pruners,
   ...reconstructors,
+  ...decomposers,
   ...quantizers,
   ...sources,
   ...metrics,

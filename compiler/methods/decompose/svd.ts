@@ -1,0 +1,107 @@
+/**
+ * The best rank-r fit to the weights or, whitened by the inputs' Gram matrix H, to the layer's outputs.
+ *
+ * Departures from SVD-LLM: no fine-tuning follows; damping is relative to H; and the singular values go to the
+ * input factor rather than half to each, which leaves the product as it is and quantizes better.
+ */
+import { eigh } from "../../linalg/eigh.js";
+import { toFloat32, toFloat64 } from "../../linalg/entrywise.js";
+import type { Matrix64 } from "../../linalg/matrix.js";
+import { indices, pickColumns } from "../../linalg/permute.js";
+import { gram, multiply, transposed } from "../../linalg/product.js";
+import { solveTriangularInPlace } from "../../linalg/triangular.js";
+import { dampedCholesky, dampedGram, dampingOption, withDamping } from "../damping.js";
+import type { Layer } from "../layer.js";
+import { defineDecomposer } from "../method.js";
+import { balanced, budgetTooSmall, type FactorPair, type Size, valueBudget } from "./chain.js";
+import { expectedStack, sharedShapes, shareOption, sharingGroups, stacked, stackSize, unstacked } from "./sharing.js";
+
+export const whiteningOptions = {
+  whiten: {
+    type: "boolean",
+    default: true,
+    summary: "Fits the layer's outputs on the calibration data. Without it the weights are fitted, and no data is read.",
+  },
+  damping: dampingOption(1e-6),
+} as const;
+
+export interface Whitening {
+  readonly whiten: boolean;
+  readonly damping: number;
+}
+
+/** WL with H = LLᵀ, where plain distance is output error, and the way back for a factor fitted to it. */
+export function whitened(
+  layer: Layer,
+  { whiten, damping }: Whitening,
+): { readonly target: Matrix64; unwhiten(factor: Matrix64): Matrix64 } {
+  const weight = toFloat64(layer.weight);
+  if (!whiten) return { target: weight, unwhiten: (factor) => factor };
+  const { lower } = dampedCholesky(layer, damping);
+  return {
+    target: multiply(weight, lower),
+    unwhiten: (factor) => solveTriangularInPlace(lower, factor, { triangle: "lower", side: "right" }),
+  };
+}
+
+/** As columns, the largest eigenvalue's first. */
+export function leadingEigenvectors(symmetric: Matrix64, count: number): Matrix64 {
+  const order = indices(symmetric.rows).reverse();
+  return pickColumns(eigh(symmetric).vectors, order.subarray(0, count));
+}
+
+/** With U the leading eigenvectors of WHWᵀ, the fit is U(UᵀW): H is never factorized. */
+function fromOutputs(layer: Layer, rank: number, { whiten, damping }: Whitening): [Matrix64, Matrix64] {
+  const weight = toFloat64(layer.weight);
+  const damp = (ridge: number): Matrix64 => dampedGram(layer.statistics.get("gram"), ridge);
+  const weighted = whiten ? multiply(weight, withDamping(layer, "gram", damping, damp)) : weight;
+  const left = leadingEigenvectors(multiply(weighted, weight, { transposeB: true, lowerOnly: true }), rank);
+  return [left, multiply(left, weight, { transposeA: true })];
+}
+
+/** With V the leading right singular vectors of WL, the fit is (WLV)(VᵀL⁻¹). */
+function fromInputs(layer: Layer, rank: number, options: Whitening): [Matrix64, Matrix64] {
+  const { target, unwhiten } = whitened(layer, options);
+  const right = leadingEigenvectors(gram(target, { transpose: true }), rank);
+  return [multiply(target, right), unwhiten(transposed(right))];
+}
+
+export function lowRank(layer: Layer, rank: number, options: Whitening): FactorPair {
+  const [output, input] = (layer.weight.rows <= layer.weight.cols ? fromOutputs : fromInputs)(layer, rank, options);
+  return balanced({ input: { weight: toFloat32(input) }, output: { weight: toFloat32(output) } });
+}
+
+/** At least 1, because an allocator may ask for more than `refuse` saw. */
+const rankOf = (size: Size, sparsity: number): number =>
+  Math.max(1, Math.floor(valueBudget(size, sparsity) / (size.rows + size.cols)));
+
+export const svd = defineDecomposer({
+  stage: "decompose",
+  name: "svd",
+  summary: "Two thin dense matrices, from the truncated singular value decomposition.",
+  paper: "SVD-LLM: Truncation-aware Singular Value Decomposition for Large Language Model Compression",
+  options: { ...whiteningOptions, share: shareOption },
+  patterns: ["unstructured"],
+  needs: ({ whiten }) => (whiten ? ["gram"] : []),
+  group: sharingGroups,
+
+  cost({ rows, cols }, _, { whiten }) {
+    const side = Math.min(rows, cols);
+    return (whiten ? 5 * rows * cols ** 2 : 0) + 5 * side * rows * cols + 30 * side ** 3;
+  },
+
+  refuse(module, { sparsity }, { share }) {
+    const size = expectedStack(module, share);
+    return budgetTooSmall(size, sparsity, size.rows + size.cols);
+  },
+
+  shapes(modules, sparsity) {
+    const rank = rankOf(stackSize(modules), sparsity);
+    return sharedShapes(modules, rank, rank);
+  },
+
+  decompose(layers, sparsity, options) {
+    const layer = stacked(layers);
+    return unstacked(layers, lowRank(layer, rankOf(layer.weight, sparsity), options));
+  },
+});
