@@ -25,6 +25,8 @@ export interface WeightFacts {
   readonly structure?: Structure;
   /** The columns in a run of window records. */
   readonly segment: number;
+  /** The bytes for each weight that window records came to, once they have been made. */
+  readonly recordBytes?: number;
 }
 
 /** The densities up to which a bitmask decodes faster than dense cells. Sparse integers are held as int8. */
@@ -54,8 +56,9 @@ export function chooseHolding(facts: WeightFacts, backend: string): Holding {
     return { cells, layout: "pairs" };
   }
   const denseBytes = cells === "int8" ? 1 : 0.5;
-  const cost = windowBytes(density, segment) + RUN_COST / segment;
-  return cost < 0.95 * denseBytes ? { cells: "int8", layout: "windows" } : slower;
+  const cost = (facts.recordBytes ?? windowBytes(density, segment)) + RUN_COST / segment;
+  if (cost < 0.95 * denseBytes) return { cells: "int8", layout: "windows" };
+  return facts.recordBytes === undefined ? slower : dense("its rows are too uneven for the sparse kernel");
 }
 
 /**

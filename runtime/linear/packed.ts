@@ -127,5 +127,9 @@ export function preparePacked(packed: PackedWeight, _mode?: ActivationMode): Lin
     structure: weight.structure,
   };
   const holding = chooseHolding(facts, activeBackend().name);
-  return panelLinear(toPanels(weight, holding), holding, density ?? 1);
+  const matrix = toPanels(weight, holding);
+  // Rows that differ much in their counts pad each other out, which only the records themselves show.
+  const checked = chooseHolding({ ...facts, recordBytes: matrix[3].byteLength / (rows * cols) }, activeBackend().name);
+  if (holding.layout !== "windows" || checked.layout === "windows") return panelLinear(matrix, holding, density ?? 1);
+  return panelLinear(toPanels(decodePacked(packed), checked), checked, density ?? 1);
 }

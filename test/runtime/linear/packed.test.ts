@@ -158,6 +158,36 @@ test("the rules hold a weight dense where a bitmask would lose, and the layer sa
   expect(layer.kernel(1)).toMatch(/^dense int8 matrix-vector \(repacked dense: .+\)$/);
 });
 
+test.each(backends.filter(({ name }) => name === "avx2"))(
+  "rows that would pad their records are held dense",
+  (backend) => {
+    const even = randomWeight({ rows: 16, cols: 512, precision: { bits: 8 }, density: 0.25 });
+    const full = randomWeight({ rows: 16, cols: 512, precision: { bits: 8 } });
+    const mask = even.mask.map((_, at) => Number(at % 2048 < 512));
+    const uneven = { ...full, mask, values: full.values.map((value, at) => value * mask[at]) };
+    const [input, output] = [randomFloats(512), new Float32Array(16)];
+    onBackend(backend, () => {
+      expect(preparePacked(pack(even)).kernel(1)).toBe("windows int8 matrix-vector");
+      const layer = preparePacked(pack(uneven));
+      expect(layer.kernel(1)).toMatch(/^dense int8 .*too uneven/);
+      layer.apply(input, 1, output);
+    });
+    expectClose(output, multiply(uneven, input, 1), 1e-3);
+  },
+);
+
+test.each(nativeBackends)("records of random bytes stay inside their buffers on $name", (backend) => {
+  const weight = randomWeight({ rows: 20, cols: 1100, precision: { bits: 8 }, structure: { kind: "nm", n: 2, m: 4 } });
+  for (const layout of ["windows", "pairs"]) {
+    const matrix = onBackend(backend, () => toPanels(decodePacked(pack(weight)), { cells: "int8", layout }));
+    matrix[3].set(randomFloats(matrix[3].length).map((value) => 128 * value));
+    for (const product of Object.values(products)) {
+      const output = onBackend(backend, () => run(product, matrix, randomFloats(1100), 1));
+      expect(output.every(Number.isFinite)).toBe(true);
+    }
+  }
+});
+
 test.each(["bitmask", "windows"])("kernels refuse %s arrays that do not match their sizes", (layout) => {
   const weight = randomWeight({ rows: 32, cols: 512, precision: { bits: 8, outliers: [5] }, density: 0.2 });
   const matrix = toPanels(decodePacked(pack(weight)), { cells: "int8", layout });

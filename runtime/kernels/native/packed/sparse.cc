@@ -135,6 +135,7 @@ void panelSparseProduct(SPARSEC_PANEL_PARAMETERS, In<float> input, size_t tokens
   const Matrix matrix(SPARSEC_PANEL_ARGUMENTS);
   const Epilogue epilogue(tokens, rows, output, stride, bias, activation, residual);
   input.first(checkedProduct(tokens, cols));
+  const FlushSubnormals flush;
   if (tokens == 0) return;
   const Tiling tiling(tokens);
   Scratch<float> inputs(checkedProduct(tiling.tiles, matrix.paddedCols, tileTokens));

@@ -62,6 +62,7 @@ void panelStreamProduct(SPARSEC_PANEL_PARAMETERS, In<float> input, size_t tokens
   const Matrix matrix(SPARSEC_PANEL_ARGUMENTS);
   const Epilogue epilogue(tokens, rows, output, stride, bias, activation, residual);
   input.first(checkedProduct(tokens, cols));
+  const FlushSubnormals flush;
   if (matrix.windowed()) return selectProduct(matrix, input.data, tokens, epilogue);
   withReader(matrix, [&](auto unset) {
     using Reader = decltype(unset);

@@ -83,6 +83,7 @@ void panelTiledProduct(SPARSEC_PANEL_PARAMETERS, In<float> input, size_t tokens,
   const Matrix matrix(SPARSEC_PANEL_ARGUMENTS);
   const Epilogue epilogue(tokens, rows, output, stride, bias, activation, residual);
   input.first(checkedProduct(tokens, cols));
+  const FlushSubnormals flush;
   if (tokens == 0) return;
   const size_t blockTokens = roundUp(divideUp(tokens, divideUp(tokens, mostTaskTokens)), tileTokens);
   const size_t bands = divideUp(matrix.panelCount, taskPanels);
