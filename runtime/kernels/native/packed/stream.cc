@@ -2,6 +2,7 @@
 #include "stream.h"
 
 #include "activations.h"
+#include "readers.h"
 
 namespace sparsec::panels {
 namespace {

@@ -1,6 +1,6 @@
 // Sparse codes as records that select their inputs from a window. windows.ts describes the layout.
 #pragma once
-#include "panels.h"
+#include "readers.h"
 
 namespace sparsec::panels {
 
