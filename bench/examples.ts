@@ -11,7 +11,7 @@ import { importModel } from "../compiler/import/import.js";
 import { compile } from "../compiler/index.js";
 import { formatBytes, formatShare } from "../compiler/quantities.js";
 import { InferenceSession, Tensor } from "../runtime/node.js";
-import { dataFile, Results, root, writeTable } from "./harness.js";
+import { dataFile, Results, rangeDifference, root, writeTable } from "./harness.js";
 
 interface Result {
   readonly metric: string;
@@ -71,9 +71,7 @@ async function runtimeDifference(spec: string, set: Record<string, string>, outp
     }
     outputs.push(last);
   }
-  const [ours, theirs] = outputs;
-  const range = theirs.reduce((a, b) => Math.max(a, b)) - theirs.reduce((a, b) => Math.min(a, b));
-  return theirs.reduce((most, value, at) => Math.max(most, Math.abs(value - ours[at])), 0) / range;
+  return rangeDifference(outputs[0], outputs[1]);
 }
 
 const results = new Results<Result>("examples");

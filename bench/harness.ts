@@ -50,3 +50,9 @@ export async function watchingLoad<Result>(work: () => Promise<Result>): Promise
   const foreign = machineTime() - ownTime() - others;
   return { result, busy: foreign > 0.05 * cpus().length * (performance.now() - started) };
 }
+
+/** The largest difference between two outputs, over the range of the second. */
+export function rangeDifference(ours: Float32Array, theirs: Float32Array): number {
+  const range = theirs.reduce((a, b) => Math.max(a, b)) - theirs.reduce((a, b) => Math.min(a, b));
+  return theirs.reduce((most, value, at) => Math.max(most, Math.abs(value - ours[at])), 0) / range;
+}
