@@ -3,7 +3,7 @@ import { choleskyBlock } from "../kernels/triangular.js";
 import { assign, copy, keepTriangle, mirrorLower } from "./entrywise.js";
 import { assertShape, type Floats, type Matrix } from "./matrix.js";
 import { multiply } from "./product.js";
-import { invertTriangular, leafSize, quarters, solveTriangular, solveTriangularInPlace } from "./triangular.js";
+import { invertTriangularInPlace, leafSize, quarters, solveTriangular, solveTriangularInPlace } from "./triangular.js";
 
 function factorize<Data extends Floats>(a: Matrix<Data>): boolean {
   if (a.rows <= leafSize) return choleskyBlock(a.rows, a.data, a.stride);
@@ -50,9 +50,13 @@ function squareTriangular<Data extends Floats>(m: Matrix<Data>): void {
 
 /** A⁻¹, with both triangles filled, given A's factor. */
 export function invertCholesky<Data extends Floats>(lower: Matrix<Data>): Matrix<Data> {
-  const inverse = invertTriangular(lower, "lower");
-  squareTriangular(inverse);
-  return mirrorLower(inverse);
+  return invertCholeskyInPlace(keepTriangle(copy(lower), "lower"));
+}
+
+/** Overwrites the factor, which must have zeros above its diagonal. */
+export function invertCholeskyInPlace<Data extends Floats>(lower: Matrix<Data>): Matrix<Data> {
+  squareTriangular(invertTriangularInPlace(lower, "lower"));
+  return mirrorLower(lower);
 }
 
 /** A⁻¹, or undefined when A is not positive definite. */

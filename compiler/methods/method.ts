@@ -1,6 +1,7 @@
 /** The interface of each stage. A method is one object: its catalogue entry and its solver. */
 import type { CatalogueEntry, OptionSpecs, Options } from "../../dsl/catalogue.js";
 import type { Precision, Weight } from "../../runtime/formats/weight.js";
+import type { BlockDiagonal } from "../linalg/block-diagonal.js";
 import type { Matrix } from "../linalg/matrix.js";
 import type { Layer, ModuleShape, StatisticName, Target } from "./layer.js";
 
@@ -106,6 +107,10 @@ export interface DecomposedFactor {
   readonly mask?: Uint8Array;
   /** Applied to each of this many consecutive slices of its input. */
   readonly repeat?: number;
+  /** `weight` is the transpose of this factor of the same group, whose storage it shares. */
+  readonly transposeOf?: DecomposedFactor;
+  /** Set on a factor that is too small to be worth quantizing. */
+  readonly precision?: Precision;
 }
 
 /** A factor's size before it is solved, for the plan. */
@@ -115,6 +120,8 @@ export interface FactorShape {
   readonly kept: number;
   /** How many modules share it. Default 1. */
   readonly sharedBy?: number;
+  /** Factors with equal names here have one mask, which is stored once. */
+  readonly sharedMask?: string;
 }
 
 export interface Decomposer<Specs extends OptionSpecs = OptionSpecs> extends MethodBase<Specs> {
@@ -127,10 +134,56 @@ export interface Decomposer<Specs extends OptionSpecs = OptionSpecs> extends Met
   decompose(layers: readonly Layer[], sparsity: number, options: Options<Specs>): DecomposedFactor[][];
 }
 
-export type Method = Pruner | Refiner | Reconstructor | Quantizer | Allocator | Decomposer;
+/** A block-diagonal rotation that is yet to be learned. Modules that hold the same object turn together. */
+export interface Basis {
+  readonly blocks: number;
+  readonly size: number;
+}
+
+export interface RotatedSide {
+  readonly basis: Basis;
+  /** Each block turns this many consecutive slices: the query heads that share one head of values. */
+  readonly repeat: number;
+}
+
+/** A weight W becomes LᵀWR, with R on its input and L on its output. */
+export interface Sides {
+  readonly input?: RotatedSide;
+  readonly output?: RotatedSide;
+}
+
+export type Rotations = ReadonlyMap<Basis, BlockDiagonal>;
+
+export interface RotationLayout {
+  /** Whether the residual stream turns as well as each head's values, and in how many diagonal blocks. */
+  readonly stream: boolean;
+  readonly blocks: number;
+  /** Whether a rule's quantizer also takes the rotations that stay in the graph. Otherwise they get float16. */
+  readonly quantize: boolean;
+}
+
+/** Chooses orthogonal bases. The compiler finds where they can go, and folds them in before any other stage. */
+export interface Rotator<Specs extends OptionSpecs = OptionSpecs> extends CatalogueEntry<Specs> {
+  readonly stage: "rotate";
+  /** Settles options that follow the rule's pruner, given the statistics which that reads. */
+  configure?(options: Options<Specs>, pruning: readonly StatisticName[]): Options<Specs>;
+  needs(options: Options<Specs>): readonly "gram"[];
+  layout(options: Options<Specs>): RotationLayout;
+  /** Its work on one call of `rotate`, in the units of the other stages. */
+  cost(modules: readonly (Sides & { readonly module: ModuleShape })[], options: Options<Specs>): number;
+  /** A rotation for every basis of these layers. Their norms are folded in, and their statistics are the dense model's. */
+  rotate(
+    layers: readonly (Sides & { readonly layer: Layer })[],
+    options: Options<Specs>,
+    progress: (share: number) => Promise<void>,
+  ): Promise<Rotations>;
+}
+
+export type Method = Rotator | Pruner | Refiner | Reconstructor | Quantizer | Allocator | Decomposer;
 
 /** These only infer the types of a method's options from its entry. */
 export const definePruner = <const Specs extends OptionSpecs>(method: Pruner<Specs>): Pruner<Specs> => method;
+export const defineRotator = <const Specs extends OptionSpecs>(method: Rotator<Specs>): Rotator<Specs> => method;
 export const defineRefiner = <const Specs extends OptionSpecs>(method: Refiner<Specs>): Refiner<Specs> => method;
 export const defineReconstructor = <const Specs extends OptionSpecs>(
   method: Reconstructor<Specs>,

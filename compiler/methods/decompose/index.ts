@@ -1,4 +1,7 @@
 import type { Decomposer } from "../method.js";
+import { cospadi } from "./cospadi.js";
+import { dsf } from "./dsf.js";
+import { lestd } from "./lestd.js";
 import { svd } from "./svd.js";
 
-export const decomposers: readonly Decomposer[] = [svd];
+export const decomposers: readonly Decomposer[] = [svd, dsf, cospadi, lestd];

@@ -4,51 +4,15 @@
  * Departures from SVD-LLM: no fine-tuning follows; damping is relative to H; and the singular values go to the
  * input factor rather than half to each, which leaves the product as it is and quantizes better.
  */
-import { eigh } from "../../linalg/eigh.js";
 import { toFloat32, toFloat64 } from "../../linalg/entrywise.js";
 import type { Matrix64 } from "../../linalg/matrix.js";
-import { indices, pickColumns } from "../../linalg/permute.js";
 import { gram, multiply, transposed } from "../../linalg/product.js";
-import { solveTriangularInPlace } from "../../linalg/triangular.js";
-import { dampedCholesky, dampedGram, dampingOption, withDamping } from "../damping.js";
+import { dampedGram, withDamping } from "../damping.js";
 import type { Layer } from "../layer.js";
 import { defineDecomposer } from "../method.js";
 import { balanced, budgetTooSmall, type FactorPair, type Size, valueBudget } from "./chain.js";
 import { expectedStack, sharedShapes, shareOption, sharingGroups, stacked, stackSize, unstacked } from "./sharing.js";
-
-export const whiteningOptions = {
-  whiten: {
-    type: "boolean",
-    default: true,
-    summary: "Fits the layer's outputs on the calibration data. Without it the weights are fitted, and no data is read.",
-  },
-  damping: dampingOption(1e-6),
-} as const;
-
-export interface Whitening {
-  readonly whiten: boolean;
-  readonly damping: number;
-}
-
-/** WL with H = LLᵀ, where plain distance is output error, and the way back for a factor fitted to it. */
-export function whitened(
-  layer: Layer,
-  { whiten, damping }: Whitening,
-): { readonly target: Matrix64; unwhiten(factor: Matrix64): Matrix64 } {
-  const weight = toFloat64(layer.weight);
-  if (!whiten) return { target: weight, unwhiten: (factor) => factor };
-  const { lower } = dampedCholesky(layer, damping);
-  return {
-    target: multiply(weight, lower),
-    unwhiten: (factor) => solveTriangularInPlace(lower, factor, { triangle: "lower", side: "right" }),
-  };
-}
-
-/** As columns, the largest eigenvalue's first. */
-export function leadingEigenvectors(symmetric: Matrix64, count: number): Matrix64 {
-  const order = indices(symmetric.rows).reverse();
-  return pickColumns(eigh(symmetric).vectors, order.subarray(0, count));
-}
+import { leadingEigenvectors, type Whitening, whitened, whiteningOptions } from "./whiten.js";
 
 /** With U the leading eigenvectors of WHWᵀ, the fit is U(UᵀW): H is never factorized. */
 function fromOutputs(layer: Layer, rank: number, { whiten, damping }: Whitening): [Matrix64, Matrix64] {
