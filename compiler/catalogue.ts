@@ -9,10 +9,14 @@ import type { Method } from "./methods/method.js";
 import { pruners } from "./methods/prune/index.js";
 import { quantizers } from "./methods/quantize/index.js";
 import { reconstructors } from "./methods/reconstruct/index.js";
+import { refiners } from "./methods/refine/index.js";
+import { rotators } from "./methods/rotate/index.js";
 
 export const catalogue: Catalogue = [
   ...allocators,
+  ...rotators,
   ...pruners,
+  ...refiners,
   ...reconstructors,
   ...decomposers,
   ...quantizers,

@@ -30,7 +30,7 @@ export interface Statistics {
 /** A module without its place in the graph. */
 export type ModuleShape = Pick<
   Module,
-  "name" | "kind" | "rows" | "cols" | "role" | "block" | "sublayer" | "heads" | "activation"
+  "name" | "kind" | "rows" | "cols" | "role" | "block" | "sublayer" | "heads" | "activation" | "convolution"
 >;
 
 export interface Layer {

@@ -1,10 +1,48 @@
+import { SparsecError } from "../../../runtime/errors.js";
+import { sumOf } from "../../collections.js";
+import type { ModuleShape, Target } from "../layer.js";
 import { defineAllocator } from "../method.js";
+import { percent, reported, sizeOf, survivorCount, targetsKeeping } from "./budget.js";
+
+/** The least that Uniform+ keeps of the last linear module. */
+const LAST_KEPT = 0.2;
+
+function uniformPlus(modules: readonly ModuleShape[], target: Target): Target[] {
+  const first = modules.find(({ kind }) => kind === "conv");
+  const last = modules.findLast(({ kind }) => kind === "linear");
+  const [whole, firstSize, lastSize] = [sumOf(modules, sizeOf), first ? sizeOf(first) : 0, last ? sizeOf(last) : 0];
+  const spare = survivorCount(modules, target) - firstSize;
+  if (spare < Math.floor(LAST_KEPT * lastSize)) {
+    const most = percent(1 - (firstSize + LAST_KEPT * lastSize) / whole);
+    throw new SparsecError(
+      "budget-infeasible",
+      `allocate uniform(plus: true) can remove at most ${most} of these modules, not ${percent(target.sparsity)}.`,
+      "Lower the sparsity, or give the rule more modules.",
+    );
+  }
+  const common = spare / (whole - firstSize || 1);
+  const lastKept = Math.max(common * lastSize, Math.min(spare, Math.ceil(LAST_KEPT * lastSize)));
+  const density = (spare - lastKept) / (whole - firstSize - lastSize || 1);
+  const kept = modules.map((module) =>
+    module === first ? firstSize : module === last ? lastKept : density * sizeOf(module),
+  );
+  return targetsKeeping(modules, kept, target);
+}
 
 export const uniform = defineAllocator({
   stage: "allocate",
   name: "uniform",
   summary: "Gives every module the rule's own sparsity. The default.",
-  options: {},
+  options: {
+    plus: {
+      type: "boolean",
+      default: false,
+      summary: "Uniform+: the first convolution stays dense, and the last linear module loses at most 80%.",
+    },
+  },
   needs: () => [],
-  allocate: ({ modules, target }) => modules.map(() => target),
+  allocate(problem, { plus }) {
+    const { modules, target } = problem;
+    return plus ? reported(problem, uniformPlus(modules, target)) : modules.map(() => target);
+  },
 });

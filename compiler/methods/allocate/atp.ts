@@ -1,0 +1,113 @@
+/**
+ * Sparsity rises linearly with depth, because early errors pass through every later block. A search picks the slope.
+ *
+ * Departures: candidates are scored on held-out calibration samples, not on the evaluation text; slope 0 is one of
+ * them; the default grid is coarser in shallow models, and stops at nine slopes; and blocks may differ in size.
+ */
+import type { Options } from "../../../dsl/catalogue.js";
+import { SparsecError } from "../../../runtime/errors.js";
+import { groupBy } from "../../collections.js";
+import type { ModuleShape, Target } from "../layer.js";
+import { defineAllocator } from "../method.js";
+import { maskPatterns } from "../select.js";
+import { clamp, percent, perUnit, reported, TOLERANCE, targetsOf, unitsOf, weightedMean } from "./budget.js";
+
+/** The paper's step of 0.002 over 32 blocks, as a gap between the first block and the last. */
+const USUAL_GAP = 0.062;
+const USUAL_LIMIT = 9;
+
+const options = {
+  beta: {
+    type: "fraction",
+    min: 0,
+    max: 1,
+    summary: "The slope: how much more each block loses than the one before. When it is given, nothing is searched.",
+  },
+  step: {
+    type: "fraction",
+    min: 0.0001,
+    max: 1,
+    summary: "The distance between the slopes that are tried. By default 0.062 / (blocks - 1).",
+  },
+  limit: {
+    type: "integer",
+    min: 1,
+    summary: "Tries at most this many positive slopes, the gentlest. By default 9, or all when step is given.",
+  },
+} as const;
+
+/** Each module's depth, counted in blocks from the centre of the weights. */
+function offsetsOf(modules: readonly ModuleShape[]): number[] {
+  const depths = perUnit(modules, "block", (_, position) => position);
+  const centre = weightedMean(modules, depths);
+  return depths.map((depth) => depth - centre);
+}
+
+function steepestSlope(modules: readonly ModuleShape[], { sparsity, pattern }: Target): number {
+  const offsets = offsetsOf(modules);
+  const [before, after] = [-Math.min(...offsets), Math.max(...offsets)];
+  if (after === 0) return 0;
+  // Just short of emptying the last block.
+  const most = pattern.kind === "nm" ? 1 - 1 / pattern.m : 1 - 1e-9;
+  return Math.max(0, Math.min(sparsity / before, (most - sparsity) / after)) * (1 + TOLERANCE);
+}
+
+function progression(modules: readonly ModuleShape[], target: Target, slope: number): Target[] {
+  const sparsities = offsetsOf(modules).map((offset) => clamp(target.sparsity + slope * offset, [0, 1]));
+  return targetsOf(modules, sparsities, target);
+}
+
+/** Slope 0 first. Slopes that round to the same N:M patterns are tried once. */
+function candidatesOf(
+  modules: readonly ModuleShape[],
+  target: Target,
+  settings: Options<typeof options>,
+): { slope: number; targets: Target[] }[] {
+  const { step = USUAL_GAP / (unitsOf(modules, "block").length - 1 || 1) } = settings;
+  const { limit = settings.step === undefined ? USUAL_LIMIT : Infinity } = settings;
+  const count = Math.min(limit, Math.floor(steepestSlope(modules, target) / step));
+  const grid = Array.from({ length: count + 1 }, (_, index) => ({
+    slope: index * step,
+    targets: progression(modules, target, index * step),
+  }));
+  return groupBy(grid, ({ targets }) => targets.map(({ sparsity }) => sparsity).join()).map((same) => same[0]);
+}
+
+const rounded = (value: number): number => Number(value.toPrecision(5));
+
+export const atp = defineAllocator({
+  stage: "allocate",
+  name: "atp",
+  summary: "Raises sparsity linearly with depth, and searches for the slope on held-out calibration samples.",
+  paper: "Determining Layer-wise Sparsity for Large Language Models Through a Theoretical Perspective",
+  options,
+  patterns: maskPatterns,
+  needs: () => [],
+
+  trials: (modules, target, settings) =>
+    settings.beta === undefined ? candidatesOf(modules, target, settings).length : 0,
+
+  async allocate(problem, settings) {
+    const { modules, target } = problem;
+    if (settings.beta !== undefined) {
+      const steepest = steepestSlope(modules, target);
+      if (steepest > 0 && settings.beta > steepest) {
+        throw new SparsecError(
+          "budget-infeasible",
+          `allocate atp: a slope of ${settings.beta} around ${percent(target.sparsity)} takes a block out of range.`,
+          `Keep beta below ${rounded(steepest)}, or leave it out to search.`,
+        );
+      }
+      return reported(problem, progression(modules, target, steepest > 0 ? settings.beta : 0));
+    }
+
+    const candidates = candidatesOf(modules, target, settings);
+    if (candidates.length === 1) return reported(problem, candidates[0].targets);
+    const losses: number[] = [];
+    for (const { targets } of candidates) losses.push(await problem.trial(targets));
+    const best = candidates[Math.max(0, losses.indexOf(Math.min(...losses)))];
+    const tried = candidates.map(({ slope }, index) => `${rounded(slope)}: ${rounded(losses[index])}`);
+    problem.note(`chose beta ${rounded(best.slope)}; held-out loss by slope: ${tried.join(", ")}`);
+    return reported(problem, best.targets);
+  },
+});

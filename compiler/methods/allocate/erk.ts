@@ -1,0 +1,37 @@
+/** Erdős–Rényi kernel: each module keeps weights in proportion to the sum of its tensor's dimensions. */
+import { sumOf } from "../../collections.js";
+import type { ModuleShape } from "../layer.js";
+import { defineAllocator } from "../method.js";
+import { maskPatterns } from "../select.js";
+import { reported, sizeOf, survivorCount, targetsKeeping } from "./budget.js";
+
+function dimensionSum({ rows, cols, convolution }: ModuleShape): number {
+  const kernel = convolution?.kernel ?? [];
+  const channels = kernel.reduce((rest, side) => rest / side, cols);
+  return rows + channels + sumOf(kernel, (side) => side);
+}
+
+export const erk = defineAllocator({
+  stage: "allocate",
+  name: "erk",
+  summary: "Keeps weights in proportion to the sum of each module's dimensions, so small modules stay denser.",
+  options: {},
+  patterns: maskPatterns,
+  needs: () => [],
+
+  allocate(problem) {
+    const { modules, target } = problem;
+    const fullness = (module: ModuleShape): number => dimensionSum(module) / sizeOf(module);
+    let [spare, shares] = [survivorCount(modules, target), sumOf(modules, dimensionSum)];
+    const kept = new Map<ModuleShape, number>();
+    // The fullest go first, so what a dense module cannot hold passes to all that follow.
+    for (const module of modules.toSorted((a, b) => fullness(b) - fullness(a))) {
+      const count = Math.min(sizeOf(module), (spare * dimensionSum(module)) / shares);
+      kept.set(module, count);
+      spare -= count;
+      shares -= dimensionSum(module);
+    }
+    const counts = modules.map((module) => kept.get(module) ?? 0);
+    return reported(problem, targetsKeeping(modules, counts, target));
+  },
+});

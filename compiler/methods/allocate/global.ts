@@ -1,0 +1,18 @@
+/** Each module keeps as many weights as it has among the largest of all the modules. */
+import { defineAllocator } from "../method.js";
+import { maskPatterns } from "../select.js";
+import { allocateByRank, rankingCost, rankingOf, type Scoring } from "./ranking.js";
+
+const magnitudes: Scoring = (sorted) => sorted;
+
+export const globalMagnitude = defineAllocator({
+  stage: "allocate",
+  name: "global",
+  summary: "Sets one magnitude threshold for all modules. It can empty a module. Needs no data.",
+  options: {},
+  patterns: maskPatterns,
+  needs: () => [],
+  cost: rankingCost,
+  measure: (layers) => layers.map(({ weight }) => rankingOf(weight, magnitudes)),
+  allocate: (problem) => allocateByRank(problem, magnitudes),
+});

@@ -1,0 +1,29 @@
+/**
+ * Scores each weight by its square over the sum of the squares that are no smaller in its module, and keeps the highest
+ * scores of all the modules.
+ *
+ * Departures: nothing is retrained, and ties at the threshold are broken, where the authors' code keeps them all.
+ */
+import { shareOfRemaining } from "../../kernels/magnitudes.js";
+import { defineAllocator } from "../method.js";
+import { maskPatterns } from "../select.js";
+import { allocateByRank, rankingCost, rankingOf } from "./ranking.js";
+
+export function lampScores(sorted: Float32Array): Float64Array {
+  const scores = new Float64Array(sorted.length);
+  shareOfRemaining(sorted, scores);
+  return scores;
+}
+
+export const lamp = defineAllocator({
+  stage: "allocate",
+  name: "lamp",
+  summary: "Sets one threshold on magnitudes that are rescaled within each module. Needs no data.",
+  paper: "Layer-adaptive Sparsity for the Magnitude-based Pruning",
+  options: {},
+  patterns: maskPatterns,
+  needs: () => [],
+  cost: rankingCost,
+  measure: (layers) => layers.map(({ weight }) => rankingOf(weight, lampScores)),
+  allocate: (problem) => allocateByRank(problem, lampScores),
+});

@@ -1,0 +1,73 @@
+/**
+ * Scores each weight by its magnitude times the sum of an input-side and an output-side term: what removing it alone
+ * adds to ‖ΔW X‖ + ‖YᵀΔW‖. Survivors do not change.
+ *
+ * The paper leaves Y open. Here it is the module's output WX, whose row norms follow from the Gram matrix.
+ */
+import type { Options } from "../../../dsl/catalogue.js";
+import { absolute, hadamard, toFloat64 } from "../../linalg/entrywise.js";
+import type { Matrix } from "../../linalg/matrix.js";
+import { multiply } from "../../linalg/product.js";
+import { rowDots } from "../../linalg/reduce.js";
+import type { Layer } from "../layer.js";
+import { definePruner } from "../method.js";
+import { alphaOption, inputNorms, type Margins, marginNorms, outerSum, reciprocals } from "../relative.js";
+import { maskPatterns, pruneByScore, scopeOption } from "../select.js";
+
+const options = {
+  variant: {
+    type: "choice",
+    choices: ["both", "input", "output", "weights", "relative"],
+    default: "both",
+    summary:
+      "With input norms x, output norms y, and W's row and column norms r and c: x + y, x (Wanda), y (OWanda), " +
+      "r + c (Symmetric) or x/c + y/r (general diagonal).",
+  },
+  squared: { type: "boolean", default: false, summary: "Joins the two terms as the root of their summed squares." },
+  alpha: alphaOption(1),
+  scope: scopeOption("matrix"),
+} as const;
+
+type Settings = Options<typeof options>;
+
+const readsOutputs = (variant: Settings["variant"]): boolean => variant !== "input" && variant !== "weights";
+
+function outputNorms({ weight, statistics }: Layer): Float64Array {
+  const precise = toFloat64(weight);
+  return rowDots(multiply(precise, statistics.get("gram")), precise).map((energy) => Math.sqrt(Math.max(energy, 0)));
+}
+
+function termsOf(layer: Layer, { variant, alpha }: Settings): Margins {
+  const { weight, statistics } = layer;
+  if (variant === "weights") return marginNorms(weight, 2);
+  const rows = variant === "input" ? new Float64Array(weight.rows) : outputNorms(layer);
+  const cols = variant === "output" ? new Float64Array(weight.cols) : inputNorms(statistics, alpha);
+  if (variant !== "relative") return { rows, cols };
+  const norms = marginNorms(weight, 1);
+  return {
+    rows: reciprocals(norms.rows).map((share, row) => share * rows[row]),
+    cols: reciprocals(norms.cols).map((share, col) => share * cols[col]),
+  };
+}
+
+export function symmetricScores(layer: Layer, settings: Settings): Matrix {
+  const { rows, cols } = termsOf(layer, settings);
+  const squares = (terms: Float64Array): Float64Array => terms.map((term) => term * term);
+  const factors = settings.squared
+    ? absolute(outerSum({ rows: squares(rows), cols: squares(cols) }), 0.5)
+    : outerSum({ rows, cols });
+  return hadamard(absolute(layer.weight), factors, factors);
+}
+
+export const symwanda = definePruner({
+  stage: "prune",
+  name: "symwanda",
+  summary: "Drops the weights with the least magnitude times the sum of their input's and output's norms.",
+  paper: "Symmetric Pruning for Large Language Models",
+  options,
+  patterns: maskPatterns,
+  needs: ({ variant }) => (readsOutputs(variant) ? ["energy", "gram"] : variant === "input" ? ["energy"] : []),
+  cost: ({ rows, cols }, _, { variant }) => rows * cols * (1000 + (readsOutputs(variant) ? 4 * cols : 0)),
+  prune: (layer, target, settings) =>
+    pruneByScore(layer.weight, symmetricScores(layer, settings), target, settings.scope),
+});

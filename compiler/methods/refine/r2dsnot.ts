@@ -1,0 +1,49 @@
+/**
+ * DSnoT with scores that are relative to the masked row and column, and a penalty on the row's norm.
+ *
+ * Departures from the printed equations: the penalty is taken after the tentative flip, since it is otherwise the same
+ * for every candidate, and the score for restoring uses the dense weight, since the masked one is zero there.
+ */
+import { defineRefiner } from "../method.js";
+import { alphaOption } from "../relative.js";
+import { regrow, regrowCost, regrowOptions } from "./regrow.js";
+
+const presets = {
+  grow: { growRelative: true, pruneRelative: false, prunePenalty: 1e-4 },
+  prune: { growRelative: false, pruneRelative: true, prunePenalty: 1e-3 },
+};
+
+export const r2dsnot = defineRefiner({
+  stage: "refine",
+  name: "r2dsnot",
+  summary: "DSnoT with relative importance and a regularised choice.",
+  paper: "Symmetric Pruning for Large Language Models",
+  options: {
+    preset: {
+      type: "choice",
+      choices: ["grow", "prune"],
+      default: "grow",
+      summary: "Which step is relative. It also sets prunePenalty: 0.0001 for grow, 0.001 for prune.",
+    },
+    growRelative: { type: "boolean", summary: "Whether restoring uses relative importance. Overrides the preset." },
+    pruneRelative: { type: "boolean", summary: "Whether dropping uses relative importance. Overrides the preset." },
+    growPenalty: { type: "number", default: 0, min: 0, summary: "γ₁: the weight of the row's norm when restoring." },
+    prunePenalty: { type: "number", min: 0, summary: "γ₂: the same when dropping. Overrides the preset." },
+    p: { type: "integer", default: 2, min: 1, max: 8, summary: "The order of that norm." },
+    alpha: alphaOption(0.5, "The exponent of the input norms in the score for dropping."),
+    ...regrowOptions,
+  },
+  patterns: ["unstructured", "nm"],
+  needs: () => ["mean", "energy"],
+  cost: regrowCost,
+
+  refine(layer, mask, target, options) {
+    const preset = presets[options.preset];
+    return regrow(layer, mask, target, {
+      ...options,
+      growRelative: options.growRelative ?? preset.growRelative,
+      pruneRelative: options.pruneRelative ?? preset.pruneRelative,
+      prunePenalty: options.prunePenalty ?? preset.prunePenalty,
+    }).mask;
+  },
+});
