@@ -40,15 +40,16 @@ export interface Regrowth extends Options<typeof regrowOptions> {
 }
 
 export const regrowCost = ({ rows, cols }: ModuleShape, _: Target, { cycles }: { readonly cycles: number }): number =>
-  rows * cols * (1500 + 60 * Math.min(cycles, cols));
+  rows * cols * (3000 + 200 * Math.min(cycles, cols));
 
 /** The refined mask, and each row's mean output error under it. */
 export function regrow(
-  { weight, statistics }: Layer,
+  layer: Layer,
   start: Uint8Array,
   { pattern }: Target,
   settings: Regrowth,
 ): { mask: Uint8Array; errors: Float64Array } {
+  const { weight, statistics } = layer;
   const mean = statistics.get("mean");
   const variances = statistics.get("energy").map((energy, col) => energy - mean[col] ** 2);
   const steadiness = reciprocals(variances).map((inverse, col) => mean[col] * inverse ** settings.variance);
@@ -61,6 +62,12 @@ export function regrow(
   }
 
   const group = pattern.kind === "nm" ? pattern.m : 0;
+  const overshoot = settings.overshoot ?? group === 0;
+  if (overshoot && 4 * settings.cycles > weight.cols) {
+    layer.note(
+      `${settings.cycles} cycles can undo the mask of a row of ${weight.cols} inputs: lower cycles, or set overshoot: false`,
+    );
+  }
   const mask = start.slice();
   const errors = new Float64Array(weight.rows);
   regrowInRows(
@@ -77,7 +84,7 @@ export function regrow(
     settings.prunePenalty,
     settings.p,
     settings.once,
-    settings.overshoot ?? group === 0,
+    overshoot,
     mask,
     errors,
   );

@@ -59,7 +59,8 @@ export const sparseswaps = defineRefiner({
   needs: () => ["gram"],
 
   cost({ rows, cols }, { pattern }, { swaps, shortlist }) {
-    const search = pattern.kind === "nm" ? 30 * pattern.m : shortlist > 0 ? 200 : 100 + 0.3 * cols;
+    const search =
+      pattern.kind === "nm" ? 100 * pattern.m : shortlist > 0 ? 900 : 100 + cols * Math.min(2, cols / 2000);
     return rows * cols * (4 * cols + Math.min(swaps, cols / 4) * search);
   },
 

@@ -14,11 +14,20 @@ struct Norm {
 template <class Extra> size_t cheapest(const float* costs, size_t begin, size_t end, double leastExtra, const Extra& extra) {
   size_t chosen = end;
   double best = infinity;
-  for (size_t j = begin; j < end; j++) {
-    if (__builtin_expect(!(costs[j] + leastExtra < best), 1)) continue;
-    const double cost = costs[j] + extra(j);
-    if (cost < best) best = cost, chosen = j;
+  const auto visit = [&](size_t from, size_t to) {
+    for (size_t j = from; j < to; j++) {
+      if (!(costs[j] + leastExtra < best)) continue;
+      const double cost = costs[j] + extra(j);
+      if (cost < best) best = cost, chosen = j;
+    }
+  };
+  size_t at = begin;
+  for (; at + 4 * lanes <= end; at += 4 * lanes) {
+    Floats least = broadcast(infinity);
+    SPARSEC_UNROLL for (size_t k = 0; k < 4; k++) least = min(load(costs + at + k * lanes), least);
+    if (reduceMin(least) + leastExtra < best) visit(at, at + 4 * lanes);
   }
+  visit(at, end);
   return chosen;
 }
 
