@@ -22,6 +22,7 @@ import type { Module } from "./modules/module.js";
 import { searchesOf } from "./plan/budgets.js";
 import type { Plan } from "./plan/recipe.js";
 import { makeRecipes } from "./plan/recipes.js";
+import { planRotations } from "./plan/rotation.js";
 import { makeJobs, schedule } from "./plan/schedule.js";
 import { rewriteDiagnostics, validateRecipes } from "./plan/validate.js";
 import { downloadOptions, type RunOptions } from "./progress.js";
@@ -78,13 +79,26 @@ function compressibleModules(imported: ImportedModel): Module[] {
   return modules;
 }
 
-function makePlan(spec: Spec, modules: readonly Module[], catalogue: Catalogue, findings: Findings): Plan | undefined {
+function makePlan(
+  spec: Spec,
+  { model }: ImportedModel,
+  modules: readonly Module[],
+  catalogue: Catalogue,
+  findings: Findings,
+): Plan | undefined {
   const { settings, diagnostics } = resolveRules(spec, modules, catalogue);
   // A faulty calibrate statement has its own diagnostic, and must not be reported as missing too.
   const calibrated = spec.calibrate !== undefined || (findings.failed && /^\s*calibrate\b/m.test(spec.source.text));
   const recipes = makeRecipes(modules, settings, catalogue, calibrated);
-  findings.all.push(...diagnostics, ...validateRecipes(modules, recipes, calibrated));
-  return findings.failed ? undefined : { modules, recipes, steps: schedule(modules, makeJobs(recipes)) };
+  const { rotations, diagnostics: refusals } = planRotations(
+    model,
+    { modules, recipes },
+    settings,
+    catalogue,
+    calibrated,
+  );
+  findings.all.push(...diagnostics, ...validateRecipes(modules, recipes, calibrated), ...refusals);
+  return findings.failed ? undefined : { modules, recipes, rotations, steps: schedule(modules, makeJobs(recipes)) };
 }
 
 function checkSearches(plan: Plan, data: PreparedData | undefined, findings: Findings): void {
@@ -112,7 +126,7 @@ async function inspectSpec(
   if (!imported) return undefined;
   for (const message of imported.warnings) findings.warn("model-warning", spec.model.span, message);
   const modules = await findings.at(spec.model.span, async () => compressibleModules(imported));
-  const plan = modules && makePlan(spec, modules, catalogue, findings);
+  const plan = modules && makePlan(spec, imported, modules, catalogue, findings);
 
   const prepare = <Prepared>(
     { value, span }: Located<Call>,
@@ -132,7 +146,8 @@ async function inspectSpec(
   if (!plan) return undefined;
   checkSearches(plan, data, findings);
   findings.all.push(...rewriteDiagnostics(imported.model, plan.recipes));
-  if (plan.recipes.length === 0) findings.warn("nothing-to-do", spec.model.span, "No rule compresses any module.");
+  if (plan.recipes.length === 0 && !plan.rotations?.length)
+    findings.warn("nothing-to-do", spec.model.span, "No rule compresses any module.");
   return { spec, imported, plan, data, metrics };
 }
 

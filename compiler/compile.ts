@@ -13,6 +13,7 @@ import { Task } from "./progress.js";
 import { moduleReports, overallSparsity } from "./report/modules.js";
 import type { MetricReport, Report } from "./report/report.js";
 import { judgeRequirements } from "./report/requirements.js";
+import { bridgeReports } from "./report/rotations.js";
 import type { SpecInput } from "./spec-input.js";
 import { version } from "./version.js";
 
@@ -51,13 +52,14 @@ export async function compile(input: SpecInput, options: CompileOptions): Promis
   const preview = previewOf(analysis, effort, measureSpeed());
   options.onPlan?.(preview);
   const task = Task.start(options, machine.threads, preview.seconds).divided(effort.total);
-  const { model, outcomes, notes } = await compress(imported, plan, data, effort, task);
+  const compressed = await compress(imported, plan, data, effort, task);
+  const { model, outcomes, notes } = compressed;
 
   return writeOutput(options.output, async (folder) => {
     const artifact = writeArtifact(imported, model, folder);
     const evaluationStarted = performance.now();
     const metrics = await evaluate(analysis, model, effort, task);
-    const modules = moduleReports(plan, outcomes);
+    const modules = [...moduleReports(compressed.plan, outcomes), ...bridgeReports(plan, compressed.bridges)];
     const results = {
       bytes: { dense: imported.bytes, compiled: artifact.bytes },
       sparsity: overallSparsity(modules),

@@ -13,6 +13,7 @@ export {
   defineQuantizer,
   defineReconstructor,
   defineRefiner,
+  defineRotator,
   type Method,
 } from "./methods/method.js";
 export { type PlannedModule, type PlanResult, plan } from "./preview.js";

@@ -10,11 +10,13 @@ import { searchesOf } from "./plan/budgets.js";
 import { jobCost } from "./plan/cost.js";
 import { type Effort, effortOf } from "./plan/effort.js";
 import { type Plan, passesOf } from "./plan/recipe.js";
+import { expectedBridgeStorage, plannedBridges, rotationCost, rotationSteps } from "./plan/rotation.js";
 import { expectedStorage, type Storage } from "./plan/storage.js";
 import { formatBytes, formatSeconds } from "./quantities.js";
 import { passReports } from "./report/modules.js";
 import type { PassReport } from "./report/report.js";
 import { judge } from "./report/requirements.js";
+import { describeBridge, rotationPasses } from "./report/rotations.js";
 import { type LocatedDiagnostic, locateDiagnostics, type SpecInput } from "./spec-input.js";
 
 export interface PlannedModule extends Storage {
@@ -53,7 +55,12 @@ function slowClauses(plan: Plan, effort: Effort, speed: number): Diagnostic[] {
     })),
   );
   const searches = searchesOf(plan).map((search) => ({ ...search, cost: search.trials * effort.trial }));
-  return groupBy([...passes, ...searches], ({ span }) => span.start).flatMap((same): Diagnostic[] => {
+  const rotating = rotationSteps(plan).map((step) => ({
+    clause: `rotate ${step.use.method.name}`,
+    span: step.use.span,
+    cost: rotationCost(plan, step, 0).solve,
+  }));
+  return groupBy([...rotating, ...passes, ...searches], ({ span }) => span.start).flatMap((same): Diagnostic[] => {
     const seconds = sumOf(same, ({ cost }) => cost) / speed;
     const message = `${same[0].clause} is slow: about ${formatSeconds(seconds)} on this machine, besides calibration.`;
     return seconds < SLOW_SECONDS ? [] : [{ severity: "warning", code: "method-slow", span: same[0].span, message }];
@@ -94,13 +101,16 @@ export function previewOf(analysis: Analysis, effort: Effort, speed: number): Pl
       shape: [module.rows, module.cols],
       sparsity: recipe?.target?.sparsity ?? 0,
       pattern: recipe?.target && describePattern(recipe.target.pattern),
-      passes: recipe ? passReports(recipe) : [],
+      passes: [...rotationPasses(plan, module), ...(recipe ? passReports(recipe) : [])],
       defaultMethod: recipe?.prune?.implied ?? false,
       ...(storage.get(module) as Storage),
       tiedTo: own ? undefined : recipe?.module.name,
       seconds: own ? jobCost([recipe]) / speed : 0,
     };
   });
+  for (const bridge of plannedBridges(plan)) {
+    modules.push({ ...describeBridge(bridge), ...expectedBridgeStorage(bridge), defaultMethod: false, seconds: 0 });
+  }
   const bytes = { dense: imported.bytes, compiled: otherBytes(analysis) + sumOf(modules, (module) => module.bytes) };
   const forecasts = [...slowClauses(plan, effort, speed), ...unreachableSizes(analysis, bytes)];
   return {

@@ -34,13 +34,13 @@ function multiplied(
   input: string,
   factors: readonly Factor[],
 ): Call {
-  const [{ weight, repeat = 1 }, ...rest] = factors;
-  const lookup = site.kind === "embedding";
+  const [{ weight, repeat = 1, transposed }, ...rest] = factors;
+  const asStored = site.kind === "embedding" || transposed;
   const packed = pool.packed(weight, site.type, label);
-  const matrix = lookup ? packed : pool.transposed(packed);
+  const matrix = asStored ? packed : pool.transposed(packed);
   let product = call("MatMul", [input, matrix]);
   if (repeat > 1) {
-    const [width, height] = lookup ? [weight.rows, weight.cols] : [weight.cols, weight.rows];
+    const [width, height] = asStored ? [weight.rows, weight.cols] : [weight.cols, weight.rows];
     const step = (wanted: Call, name: string): string => body.value(wanted, `${label}.${name}`);
     const slices = step(call("Reshape", [input, pool.integers([-1, width])]), "slices");
     const shape = step(call("Shape", [input]), "shape");

@@ -5,7 +5,7 @@ import type { ActivationMode } from "../../runtime/formats/weight.js";
 import { fromValue } from "../../runtime/onnx/constants.js";
 import type { StoredTensor } from "../../runtime/onnx/ir.js";
 import { groupBy } from "../collections.js";
-import type { Module, Replacement } from "../modules/module.js";
+import { factorSize, type Module, type Replacement } from "../modules/module.js";
 import { branchPath, type Dense, type Part, range, type Site, sameRows } from "../modules/site.js";
 import { Ties } from "../modules/ties.js";
 import { readRows } from "../modules/weights.js";
@@ -25,8 +25,7 @@ export function cannotWrite(
 
 function checkShape(module: Module, { factors }: Replacement): void {
   let width = module.cols;
-  for (const { weight, repeat = 1 } of factors)
-    width = weight.cols * repeat === width ? weight.rows * repeat : Number.NaN;
+  for (const { rows, cols } of factors.map(factorSize)) width = cols === width ? rows : Number.NaN;
   if (factors.length === 0 || width === module.rows) return;
   const shapes = factors.map(({ weight }) => `${weight.rows}x${weight.cols}`).join(", ");
   const problem = `it is ${module.rows}x${module.cols}, and its replacement has the factors ${shapes}`;

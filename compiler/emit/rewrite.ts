@@ -21,7 +21,9 @@ import { ConstantPool, Nodes } from "./pool.js";
 
 /** The parts stack into one matrix, and want the same input. */
 function fitsInPlace({ site, parts }: Products[number]): boolean {
-  const single = parts.every(({ factors }) => factors.length <= 1 && (factors[0]?.repeat ?? 1) === 1);
+  const single = parts.every(
+    ({ factors }) => factors.length <= 1 && (factors[0]?.repeat ?? 1) === 1 && !factors[0]?.transposed,
+  );
   const modes = parts.map(
     ({ activations }) => activations && `${zeroedCount(activations, site.cols)} ${!activations.int8}`,
   );
@@ -57,13 +59,10 @@ function rewriteNode(emitter: Emitter, products: Products): void {
   } else lower(emitter, products);
 }
 
-type Edits = Map<Graph, { readonly body: Nodes; readonly nodes: Map<Node, Node[]> }>;
+type Edit = (node: Node) => readonly Node[] | undefined;
 
-function applyEdits(graph: Graph, edits: Edits): Graph {
-  const replaced = edits.get(graph)?.nodes;
-  const nodes = graph.nodes.flatMap(
-    (node) => replaced?.get(node) ?? mapSubgraphs(node, (inner) => applyEdits(inner, edits)),
-  );
+function applyEdit(graph: Graph, edit: Edit): Graph {
+  const nodes = graph.nodes.flatMap((node) => edit(node) ?? mapSubgraphs(node, (inner) => applyEdit(inner, edit)));
   return { ...graph, nodes };
 }
 
@@ -85,21 +84,26 @@ export function rewriteModel(model: Model, replacements: ReadonlyMap<Module, Rep
   const planned = planParts(sites, replacements, (tensor) => pool.has(tensor));
   if (planned.size === 0) return model;
 
-  const edits: Edits = new Map();
+  const bodies = new Map<Graph, Nodes>();
+  const edits = new Map<Node, Node[]>();
   for (const together of groupBy(sites, (site) => site.step)) {
     const products = together.flatMap((site) => {
       const parts = planned.get(site);
       return parts ? [{ site, parts }] : [];
     });
     const [{ step, output }] = together;
-    const edit = edits.get(output.graph) ?? { body: new Nodes(pool.fresh), nodes: new Map() };
-    if (products.length === 0 || edit.nodes.has(step.node)) continue;
-    rewriteNode({ pool, body: edit.body }, products);
-    edit.nodes.set(step.node, edit.body.take());
-    edits.set(output.graph, edit);
+    const body = bodies.get(output.graph) ?? new Nodes(pool.fresh);
+    if (products.length === 0 || edits.has(step.node)) continue;
+    rewriteNode({ pool, body }, products);
+    edits.set(step.node, body.take());
+    bodies.set(output.graph, body);
   }
+  return editedModel(model, pool, (node) => edits.get(node));
+}
 
-  const edited = applyEdits(model.graph, edits);
+/** The model with the pool's constants and with some nodes replaced, less what nothing reads any more. */
+export function editedModel(model: Model, pool: ConstantPool, edit: Edit): Model {
+  const edited = applyEdit(model.graph, edit);
   const nodes = sortNodes([...pool.take(), ...edited.nodes]);
   const wasRead = namesRead(model.graph);
   const graph = dropUnread(

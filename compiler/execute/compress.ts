@@ -1,5 +1,4 @@
-/** Runs a plan: load the samples, settle allocations and searches, then solve block by block. */
-import type { Model } from "../../runtime/onnx/ir.js";
+/** Runs a plan: load the samples, rotate, settle allocations and searches, then solve block by block. */
 import { takenBranches } from "../calibrate/calibrator.js";
 import type { PreparedData } from "../data/source.js";
 import { rewriteModel } from "../emit/rewrite.js";
@@ -10,20 +9,22 @@ import type { Effort } from "../plan/effort.js";
 import type { Plan } from "../plan/recipe.js";
 import type { Task } from "../progress.js";
 import { assertFinite } from "./error.js";
+import { type Rotated, rotate } from "./rotate.js";
 import { measureModules, settle } from "./settle.js";
 import type { Outcome } from "./solve.js";
-import { replacementsOf, walkSteps } from "./steps.js";
+import { replacementsOf, type Workload, walkSteps } from "./steps.js";
 import { trialRunner } from "./trial.js";
 
-export interface Compressed {
-  readonly model: Model;
+/** After a rotation, `plan` holds the modules of the rotated model, as the outcomes do. */
+export interface Compressed extends Rotated {
   readonly outcomes: readonly Outcome[];
   /** What allocators and searches found. */
   readonly notes: readonly string[];
 }
 
 function checkWeights(plan: Plan): void {
-  for (const { module } of plan.recipes) {
+  const rotated = (plan.rotations ?? []).flatMap(({ layout }) => layout.modules);
+  for (const module of new Set([...plan.recipes, ...rotated].map((member) => member.module))) {
     const weight = matrixOf(module.rows, module.cols, module.weight());
     assertFinite(weight, `The weights of ${module.name} hold NaN or infinity.`, "Save or export the model again.");
   }
@@ -31,19 +32,27 @@ function checkWeights(plan: Plan): void {
 
 export async function compress(
   imported: ImportedModel,
-  plan: Plan,
+  given: Plan,
   data: PreparedData | undefined,
   effort: Effort,
   task: Task,
 ): Promise<Compressed> {
-  checkWeights(plan);
+  checkWeights(given);
   const samples = effort.calibrates && data ? await data.load(task.part("preparing samples", effort.load)) : [];
-  const model =
-    samples.length > 0 ? await takenBranches(imported.model, plan.modules, samples, task.threads) : imported.model;
-  const workload = { model, samples, tokens: effort.rows };
+  const workloadOf = async ({ model, plan }: Rotated): Promise<Workload> => ({
+    model: samples.length > 0 ? await takenBranches(model, plan.modules, samples, task.threads) : model,
+    samples,
+    tokens: effort.rows,
+  });
 
   const notes: string[] = [];
   const note = (message: string): void => void notes.push(message);
+  let source: Rotated = { model: imported.model, plan: given, bridges: new Map() };
+  if (given.rotations?.length) {
+    source = await rotate(imported, given, await workloadOf(source), task.part("rotating", effort.rotate), note);
+  }
+  const { plan } = source;
+  const workload = await workloadOf(source);
   const measures = await measureModules(plan, workload, task.part("measuring", effort.measure), note);
   const runTrial = trialRunner(workload, taskOf(imported) === "causal");
   let trials = 0;
@@ -52,5 +61,5 @@ export async function compress(
   const settled = await settle(plan, measures, { trial, note });
 
   const outcomes = await walkSteps(settled, workload, task.part("", effort.compress));
-  return { model: rewriteModel(imported.model, replacementsOf(outcomes)), outcomes, notes };
+  return { ...source, model: rewriteModel(source.model, replacementsOf(outcomes)), outcomes, notes };
 }

@@ -12,7 +12,7 @@ export function assertFinite(matrix: Matrix, message: string, hint: string): voi
   if (!Number.isFinite(norm(matrix))) throw new SparsecError("weights-not-finite", message, hint);
 }
 
-function relativeDistance(actual: Matrix, expected: Matrix): number {
+export function relativeDistance(actual: Matrix, expected: Matrix): number {
   const size = norm(expected);
   return size === 0 ? 0 : norm(subtract(actual, expected)) / size;
 }

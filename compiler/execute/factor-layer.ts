@@ -41,6 +41,11 @@ export function factorLayer(
     return scale(total, 1 / users.length, total);
   };
   const { module, statistics: source, note } = users[0].layer;
-  const statistics = statisticsOf(source.tokens, { gram, energy: () => diagonal(statistics.get("gram")) });
+  // Feedback tuned to one direction would add error in the other, so a factor that is used both ways gets no data.
+  const bothWays = chains.flat().some(({ reuses }) => reuses?.factor === factor && reuses.transposed);
+  const statistics = statisticsOf(bothWays ? 0 : source.tokens, {
+    gram,
+    energy: () => diagonal(statistics.get("gram")),
+  });
   return { module: { ...module, rows, cols }, weight: factor.weight, statistics, note };
 }

@@ -1,10 +1,11 @@
 /** One job through its passes: prune, refine and reconstruct, or decompose; then quantize and pack. */
 import { pack } from "../../runtime/formats/pack.js";
-import type { Precision, Weight } from "../../runtime/formats/weight.js";
+import type { Weight } from "../../runtime/formats/weight.js";
 import { noStatistics } from "../calibrate/statistics.js";
 import { keptCount } from "../kernels/count.js";
 import { contiguous, masked } from "../linalg/entrywise.js";
 import { matrixOf } from "../linalg/matrix.js";
+import { transposed } from "../linalg/product.js";
 import type { Layer, Statistics } from "../methods/layer.js";
 import type { DecomposedFactor, Pruned } from "../methods/method.js";
 import type { Factor, Module, Replacement } from "../modules/module.js";
@@ -45,7 +46,7 @@ function prune(recipe: Recipe, layer: Layer): Pruned | undefined {
   return { mask: pruned.mask, weight: reconstruct.method.reconstruct(layer, pruned, reconstruct.options) };
 }
 
-function round(recipe: Recipe, layer: Layer, matrix: DecomposedFactor & { precision?: Precision }): Weight {
+function round(recipe: Recipe, layer: Layer, matrix: DecomposedFactor): Weight {
   const { module, quantize } = recipe;
   const weight = contiguous(matrix.weight);
   assertFinite(weight, `The solver gave NaN or infinity for ${module.name}.`, "Raise its damping, or add samples.");
@@ -70,6 +71,15 @@ function finish(weight: Weight, repeat: number | undefined, layer: Layer): Finis
   return { factor: { weight: packed, repeat }, rounded, kept };
 }
 
+function reused({ factor, rounded, kept }: Finished, { repeat, reuses }: DecomposedFactor): Finished {
+  const weight = reuses?.transposed ? transposed(rounded.weight) : rounded.weight;
+  return {
+    factor: { weight: factor.weight, repeat, transposed: reuses?.transposed },
+    rounded: { weight, repeat },
+    kept,
+  };
+}
+
 function solveAlone(recipe: Recipe, layer: Layer): Finished[] {
   if (!recipe.prune && !recipe.quantize) return [];
   const weight = round(recipe, layer, prune(recipe, layer) ?? { weight: layer.weight });
@@ -82,14 +92,17 @@ function solveTogether(job: Job, layers: readonly Layer[]): Finished[][] {
   const chains = decompose.method.decompose(layers, jobSparsity(job), decompose.options);
 
   const finished = new Map<DecomposedFactor, Finished>();
-  return chains.map((chain, member) =>
-    chain.map((factor) => {
+  const finishOnce = (factor: DecomposedFactor, member: number): Finished => {
+    let result = finished.get(factor);
+    if (factor.reuses) result ??= reused(finishOnce(factor.reuses.factor, member), factor);
+    if (!result) {
       const seen = factorLayer(factor, layers, chains, (earlier) => finished.get(earlier)?.rounded ?? earlier);
-      const result = finished.get(factor) ?? finish(round(job[member], seen, factor), factor.repeat, layers[member]);
-      finished.set(factor, result);
-      return result;
-    }),
-  );
+      result = finish(round(job[member], seen, factor), factor.repeat, layers[member]);
+    }
+    finished.set(factor, result);
+    return result;
+  };
+  return chains.map((chain, member) => chain.map((factor) => finishOnce(factor, member)));
 }
 
 export function solveJob(job: Job, statistics: ReadonlyMap<Module, Statistics>): Outcome[] {

@@ -13,7 +13,11 @@ import type { Plan } from "../plan/recipe.js";
 import type { Task } from "../progress.js";
 import { replacementsOf, type Workload, walkSteps } from "./steps.js";
 
-function asRows(tensor: Tensor): Matrix {
+export function mainOutput({ graph }: Model): string {
+  return (graph.outputs.find(({ name }) => name === "logits") ?? graph.outputs[0]).name;
+}
+
+export function asRows(tensor: Tensor): Matrix {
   const cols = tensor.dims.at(-1) ?? 1;
   const data = tensor.data instanceof Float32Array ? tensor.data : Float32Array.from(tensor.data as Int32Array, Number);
   return matrixOf(data.length / cols, cols, data);
@@ -37,7 +41,7 @@ export function trialRunner(workload: Workload, causal: boolean): (candidate: Pl
   const fitOn = samples.filter((_, index) => index % 2 === 0);
   const rest = samples.filter((_, index) => index % 2 === 1);
   const scoreOn = Array.from({ length: heldOut }, (_, index) => rest[Math.floor((index * rest.length) / heldOut)]);
-  const output = (dense.graph.outputs.find(({ name }) => name === "logits") ?? dense.graph.outputs[0]).name;
+  const output = mainOutput(dense);
 
   async function eachOutput<Result>(
     model: Model,

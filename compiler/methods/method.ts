@@ -107,8 +107,8 @@ export interface DecomposedFactor {
   readonly mask?: Uint8Array;
   /** Applied to each of this many consecutive slices of its input. */
   readonly repeat?: number;
-  /** `weight` is the transpose of this factor of the same group, whose storage it shares. */
-  readonly transposeOf?: DecomposedFactor;
+  /** `weight` is that of another factor of the group, or its transpose, and shares its storage. */
+  readonly reuses?: { readonly factor: DecomposedFactor; readonly transposed: boolean };
   /** Set on a factor that is too small to be worth quantizing. */
   readonly precision?: Precision;
 }

@@ -4,7 +4,7 @@ import { sumOf } from "../collections.js";
 import { floatConstant, isAdded } from "./constants.js";
 import type { Step, Value } from "./dataflow.js";
 import { integers, storedIntegers } from "./integers.js";
-import type { Factor } from "./module.js";
+import { type Factor, factorSize } from "./module.js";
 import { type Part, range, type Site } from "./site.js";
 
 /** The site that a single node is by itself. */
@@ -26,7 +26,10 @@ function previous({ inputs: [input] }: Step): Step | undefined {
 }
 
 /** A factor with the steps that apply it. Around a repeated one are two Reshapes, or its filters are tiled. */
-function readFactor(last: Step, siteAt: SiteAt): { entry: Step; product: Step; factor: Factor } | undefined {
+function readFactor(
+  last: Step,
+  siteAt: SiteAt,
+): { entry: Step; product: Step; factor: Factor; swapped: boolean } | undefined {
   const product = last.op === "Reshape" ? previous(last) : last;
   const entry = product && last.op === "Reshape" ? previous(product) : product;
   const weight = floatConstant(product?.inputs[product.op === "Gather" ? 0 : 1])?.leaves[0];
@@ -36,7 +39,12 @@ function readFactor(last: Step, siteAt: SiteAt): { entry: Step; product: Step; f
     last.op === "Reshape"
       ? (integers(last.inputs[1]).at(-1) ?? 0) / (weight.swapped ? rows : cols)
       : (siteAt(product)?.convolution?.groups ?? 1);
-  return { entry, product, factor: slices > 1 ? { weight: weight.packed, repeat: slices } : { weight: weight.packed } };
+  return {
+    entry,
+    product,
+    swapped: weight.swapped,
+    factor: slices > 1 ? { weight: weight.packed, repeat: slices } : { weight: weight.packed },
+  };
 }
 
 function readChain(last: Step | undefined, siteAt: SiteAt): Chain | undefined {
@@ -61,16 +69,18 @@ function readChain(last: Step | undefined, siteAt: SiteAt): Chain | undefined {
   // The groups of the last convolution are the module's own, unless its filters are tiled as well.
   const final = siteAt(links[links.length - 1].product);
   const groups = final?.convolution && final.parts.length === 1 ? final.convolution.groups : 1;
-  factors = factors.map(({ weight, repeat = 1 }) =>
-    repeat > groups ? { weight, repeat: repeat / groups } : { weight },
-  );
+  factors = factors.map(({ weight, repeat = 1 }, index) => ({
+    weight,
+    ...(repeat > groups && { repeat: repeat / groups }),
+    ...(first.kind === "linear" && !links[index].swapped && { transposed: true }),
+  }));
   const [inner, outer] = [factors[0], factors[factors.length - 1]];
   return {
     first,
     input,
     part: { factors, activations: step && readActivationMode(step.node) },
-    rows: outer.weight.rows * (outer.repeat ?? 1),
-    cols: inner.weight.cols * (inner.repeat ?? 1),
+    rows: factorSize(outer).rows,
+    cols: factorSize(inner).cols,
     slices: groups,
   };
 }

@@ -76,6 +76,14 @@ export interface Factor {
   readonly weight: PackedWeight;
   /** The weight is applied to each of this many consecutive slices of the input: a block-diagonal product. */
   readonly repeat?: number;
+  /** The product is with the weight's transpose. Only in a linear layer. */
+  readonly transposed?: boolean;
+}
+
+/** The widths of a factor's output and input. */
+export function factorSize({ weight, repeat = 1, transposed }: Factor): { rows: number; cols: number } {
+  const [rows, cols] = transposed ? [weight.cols, weight.rows] : [weight.rows, weight.cols];
+  return { rows: rows * repeat, cols: cols * repeat };
 }
 
 /** What a module becomes. Its bias stays. */

@@ -6,7 +6,7 @@ import { sumOf } from "../collections.js";
 import { type Constant, floatConstant, isAdded, type Leaf, swapLastTwo } from "./constants.js";
 import { type Dataflow, flag, type Step } from "./dataflow.js";
 import { readExpanded } from "./expanded.js";
-import type { Convolution } from "./module.js";
+import { type Convolution, factorSize } from "./module.js";
 import { type Part, productName, range, type Site } from "./site.js";
 
 /** One way in which an operator may hold a weight. */
@@ -71,9 +71,9 @@ function partOf(leaf: Leaf, transposed: boolean, cols: number, start: number): P
   const { name, tensor, packed } = leaf;
   const flipped = leaf.swapped !== transposed;
   if (packed) {
-    return flipped || packed.cols !== cols
-      ? undefined
-      : { rows: range(packed.rows, start), factors: [{ weight: packed }] };
+    const factor = flipped ? { weight: packed, transposed: true } : { weight: packed };
+    const size = factorSize(factor);
+    return size.cols === cols ? { rows: range(size.rows, start), factors: [factor] } : undefined;
   }
   const rows = elementCount(tensor.dims) / cols;
   return { rows: range(rows, start), dense: { name, tensor, transposed: flipped, rows, cols }, factors: [] };

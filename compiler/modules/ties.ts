@@ -168,6 +168,10 @@ export class Ties {
   /** Equal for parts that hold the same matrix. */
   key(part: Part, certain = true): string {
     const matrices = storedIn(part).map((matrix) => this.identity(this.original(matrix, certain)));
-    return matrices.map((matrix, index) => `${matrix}/${part.factors[index]?.repeat ?? 1}`).join("*");
+    return matrices
+      .map(
+        (matrix, index) => `${matrix}/${part.factors[index]?.repeat ?? 1}${part.factors[index]?.transposed ? "t" : ""}`,
+      )
+      .join("*");
   }
 }

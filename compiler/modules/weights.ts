@@ -22,9 +22,10 @@ function denseMatrix({ tensor, transposed: flipped, rows, cols }: Dense): Matrix
 
 function factorProduct(factors: readonly Factor[]): Matrix {
   let product: Matrix | undefined;
-  for (const { weight, repeat = 1 } of factors) {
-    const { rows, cols } = weight;
-    const factor = matrixOf(rows, cols, unpack(weight).values);
+  for (const { weight, repeat = 1, transposed: flipped } of factors) {
+    const stored = matrixOf(weight.rows, weight.cols, unpack(weight).values);
+    const factor = flipped ? transposed(stored) : stored;
+    const { rows, cols } = factor;
     const next = zeros(rows * repeat, product?.cols ?? cols * repeat);
     for (let slice = 0; slice < repeat; slice++) {
       if (product) {

@@ -25,7 +25,11 @@ export function jobCost(job: Job): number {
   });
 }
 
-function gatherCost(modules: readonly Module[], recipes: readonly Recipe[], tokens: number): number {
+export function gatherCost(
+  modules: readonly Module[],
+  recipes: readonly Pick<Recipe, "module" | "needs">[],
+  tokens: number,
+): number {
   const asking = recipes.filter((recipe) => recipe.needs.length > 0);
   const blocks = new Set(asking.map(({ module }) => module.block));
   const running = modules.filter((module) => module.block !== undefined && blocks.has(module.block));

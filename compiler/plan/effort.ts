@@ -3,6 +3,7 @@ import type { PreparedData, PreparedMetric } from "../data/source.js";
 import { measuringPlan, searchesOf } from "./budgets.js";
 import { forwardCost, type PlanCost, planCost } from "./cost.js";
 import type { Plan } from "./recipe.js";
+import { rotationSteps, rotationsCost } from "./rotation.js";
 
 /** How often an image passes each weight: ViT's patches, and about the same for a ResNet. */
 const ROWS_PER_IMAGE = 200;
@@ -13,6 +14,7 @@ export interface Effort extends PlanCost {
   /** The rows that a module sees over all calibration samples. */
   readonly rows: number;
   readonly load: number;
+  readonly rotate: number;
   /** One pass of each metric; it is run for the dense model and for the compiled one. */
   readonly metrics: ReadonlyMap<string, number>;
 }
@@ -23,7 +25,8 @@ export function effortOf(
   data: PreparedData | undefined,
   prepared: ReadonlyMap<string, PreparedMetric>,
 ): Effort {
-  const asks = [...plan.recipes, ...measuringPlan(plan).recipes].some((recipe) => recipe.needs.length > 0);
+  const rotating = rotationSteps(plan).flatMap(({ requests }) => requests);
+  const asks = [...rotating, ...plan.recipes, ...measuringPlan(plan).recipes].some(({ needs }) => needs.length > 0);
   const calibrates = data !== undefined && (asks || searchesOf(plan).length > 0);
   const scale = plan.modules.some((module) => module.convolution?.kernel.length === 2) ? ROWS_PER_IMAGE : 1;
   const rows = calibrates ? data.tokens * scale : 0;
@@ -31,6 +34,7 @@ export function effortOf(
   // Writing text is bound by memory, and takes a few times as long as reading it.
   const load = data?.provenance.text === "self-written" ? 4 * forwardCost(plan.modules, rows) : 0;
   const metrics = new Map([...prepared].map(([name, { tokens }]) => [name, forwardCost(plan.modules, tokens * scale)]));
-  const total = cost.total + load + 2 * sumOf(metrics.values(), (amount) => amount);
-  return { ...cost, calibrates, rows, load, metrics, total };
+  const rotate = rotationsCost(plan, rows);
+  const total = cost.total + rotate + load + 2 * sumOf(metrics.values(), (amount) => amount);
+  return { ...cost, calibrates, rows, load, rotate, metrics, total };
 }

@@ -2,8 +2,9 @@
 import type { CatalogueEntry, OptionSpecs, Options } from "../../dsl/catalogue.js";
 import type { Activations, Span } from "../../dsl/spec.js";
 import type { StatisticName, Target } from "../methods/layer.js";
-import type { Allocator, Decomposer, Pruner, Quantizer, Reconstructor, Refiner } from "../methods/method.js";
+import type { Allocator, Decomposer, Pruner, Quantizer, Reconstructor, Refiner, Rotator } from "../methods/method.js";
 import type { Module } from "../modules/module.js";
+import type { Layout } from "../rotate/layout.js";
 
 /** A catalogue entry with the options that the spec gives it. */
 export interface Use<Entry extends CatalogueEntry> {
@@ -46,11 +47,18 @@ export interface Step {
   readonly jobs: readonly Job[];
 }
 
+/** What one `rotate` clause does to the model before the steps begin. */
+export interface Rotation {
+  readonly use: Use<Rotator>;
+  readonly layout: Layout;
+}
+
 export interface Plan {
   /** Every module of the model, in running order. */
   readonly modules: readonly Module[];
   readonly recipes: readonly Recipe[];
   readonly steps: readonly Step[];
+  readonly rotations?: readonly Rotation[];
 }
 
 /** The passes that change a module's weight, in the order they run. */

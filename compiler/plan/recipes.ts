@@ -82,6 +82,8 @@ function complete(recipe: Recipe, catalogue: Catalogue, calibrated: boolean): Re
   }
   const needs: StatisticName[] = passesOf({ ...recipe, prune }).flatMap((use) => use.method.needs(use.options));
   if (observable) needs.push(...(recipe.quantize?.method.wants?.(recipe.quantize.options) ?? []));
+  // What a factor sees follows from the Gram matrix of the module's input.
+  if (recipe.decompose && recipe.quantize && needs.includes("energy")) needs.push("gram");
   return {
     ...recipe,
     prune,

@@ -34,7 +34,7 @@ export function chainFormat(formats: readonly string[]): string {
   return formats.join(" x ");
 }
 
-function shapesOf(job: Job): FactorShape[][] {
+export function shapesOf(job: Job): FactorShape[][] {
   const { decompose, module } = job[0];
   const sparsity = jobSparsity(job);
   const modules = job.map((recipe) => recipe.module);
@@ -42,11 +42,22 @@ function shapesOf(job: Job): FactorShape[][] {
   return [[{ rows: module.rows, cols: module.cols, kept: Math.round(weightCount(module) * (1 - sparsity)) }]];
 }
 
-function chainStorage({ module, quantize, target }: Recipe, shapes: readonly FactorShape[]): Storage {
-  const parts = shapes.map(({ rows, cols, kept, sharedBy = 1 }) => {
+function chainStorage(
+  { module, quantize, target }: Recipe,
+  shapes: readonly FactorShape[],
+  all: readonly FactorShape[],
+): Storage {
+  const parts = shapes.map(({ rows, cols, kept, sharedBy = 1, sharedMask }) => {
     const precision = quantize?.method.storage({ ...module, rows, cols }, quantize.options) ?? sourcePrecision(module);
-    const { format, bytes } = estimateStorage({ rows, cols, kept, precision, structure: structureOf(target) });
-    return { format, bytes: bytes / sharedBy };
+    const { format, bytes, layoutBytes } = estimateStorage({
+      rows,
+      cols,
+      kept,
+      precision,
+      structure: structureOf(target),
+    });
+    const masks = sharedMask ? all.filter((shape) => shape.sharedMask === sharedMask).length : sharedBy;
+    return { format, bytes: (bytes - layoutBytes) / sharedBy + layoutBytes / masks };
   });
   return {
     format: chainFormat(parts.map(({ format }) => format)),
@@ -71,8 +82,8 @@ export function storageByModule(plan: Plan, changed: ReadonlyMap<Module, Storage
 
 export function expectedStorage(plan: Plan): Map<Module, Storage> {
   const jobs = plan.steps.flatMap((step) => step.jobs).filter((job) => passesOf(job[0]).length > 0);
-  const changed = jobs.flatMap((job) =>
-    shapesOf(job).map((shapes, member) => [job[member].module, chainStorage(job[member], shapes)] as const),
-  );
+  const chains = jobs.flatMap((job) => shapesOf(job).map((shapes, member) => ({ recipe: job[member], shapes })));
+  const all = chains.flatMap(({ shapes }) => shapes);
+  const changed = chains.map(({ recipe, shapes }) => [recipe.module, chainStorage(recipe, shapes, all)] as const);
   return storageByModule(plan, new Map(changed));
 }

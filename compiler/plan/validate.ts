@@ -10,6 +10,7 @@ import { formatBytes, formatNames } from "../quantities.js";
 import { NOTHING_REMOVED } from "./cost.js";
 import { passesOf, type Recipe } from "./recipe.js";
 import { decompositionSets, groupDecomposition } from "./schedule.js";
+import { shapesOf } from "./storage.js";
 
 interface Fault {
   readonly code: string;
@@ -19,7 +20,7 @@ interface Fault {
   readonly severity?: Diagnostic["severity"];
 }
 
-const NEEDS_CALIBRATE = 'Add a statement such as calibrate text("sample.txt") or calibrate self().';
+export const NEEDS_CALIBRATE = 'Add a statement such as calibrate text("sample.txt") or calibrate self().';
 
 function* dataFaults(recipe: Recipe, calibrated: boolean): Generator<Fault> {
   const { module, target = NOTHING_REMOVED } = recipe;
@@ -107,7 +108,7 @@ function refusalAt(span: Span, attempt: () => unknown): Diagnostic[] {
 
 function groupingDiagnostics(recipes: readonly Recipe[]): Diagnostic[] {
   return decompositionSets(recipes).flatMap((set) =>
-    refusalAt(set[0].decompose?.span ?? set[0].span, () => groupDecomposition(set)),
+    refusalAt(set[0].decompose?.span ?? set[0].span, () => groupDecomposition(set).map(shapesOf)),
   );
 }
 

@@ -1,10 +1,11 @@
-import type { PackedWeight } from "../../runtime/formats/weight.js";
-import { sumOf } from "../collections.js";
+import { groupBy, sumOf } from "../collections.js";
 import type { Outcome } from "../execute/solve.js";
 import type { Module } from "../modules/module.js";
+import { sharesAmong } from "../modules/storage.js";
 import { type Plan, passesOf, type Recipe, weightCount } from "../plan/recipe.js";
 import { chainFormat, type Storage, storageByModule } from "../plan/storage.js";
 import type { ModuleReport, PassReport, Report } from "./report.js";
+import { rotationPasses } from "./rotations.js";
 
 export function passReports(recipe: Recipe): PassReport[] {
   const uses = [...(recipe.allocate ? [recipe.allocate] : []), ...passesOf(recipe)];
@@ -17,17 +18,21 @@ export function passReports(recipe: Recipe): PassReport[] {
   ];
 }
 
-/** A factor that several modules hold is divided evenly among them. */
-function sharesOf(outcomes: readonly Outcome[]): (weight: PackedWeight) => number {
-  const users = new Map<PackedWeight, number>();
-  for (const { weight } of outcomes.flatMap(({ replacement }) => replacement.factors)) {
-    users.set(weight, (users.get(weight) ?? 0) + 1);
-  }
-  return (weight) => 1 / (users.get(weight) ?? 1);
+/** How many modules get each product of a chain from one computation: those with its input and its factors so far. */
+function productUsers(outcomes: readonly Outcome[]): (outcome: Outcome, index: number) => number {
+  const inputOf = ({ recipe }: Outcome): string => JSON.stringify([recipe.module.inputs, recipe.activations]);
+  const readers = new Map(groupBy(outcomes, inputOf).flatMap((same) => same.map((outcome) => [outcome, same])));
+  return (outcome, index) => {
+    const start = outcome.replacement.factors.slice(0, index + 1);
+    const alike = ({ replacement: { factors } }: Outcome): boolean =>
+      start.every((factor, at) => factor === factors[at]);
+    return index + 1 < outcome.replacement.factors.length ? (readers.get(outcome)?.filter(alike).length ?? 1) : 1;
+  };
 }
 
 export function moduleReports(plan: Plan, outcomes: readonly Outcome[]): ModuleReport[] {
-  const share = sharesOf(outcomes);
+  const shares = sharesAmong(outcomes.flatMap(({ replacement }) => replacement.factors.map(({ weight }) => weight)));
+  const users = productUsers(outcomes);
   const byModule = new Map(
     outcomes.flatMap((outcome) =>
       [outcome.recipe.module, ...outcome.recipe.followers].map((m) => [m, outcome] as const),
@@ -36,7 +41,7 @@ export function moduleReports(plan: Plan, outcomes: readonly Outcome[]): ModuleR
   const changed = new Map<Module, Storage>();
   for (const { recipe, replacement } of outcomes) {
     const weights = replacement.factors.map(({ weight }) => weight);
-    const bytes = Math.round(sumOf(weights, (weight) => weight.byteLength * share(weight)));
+    const bytes = Math.round(sumOf(weights, shares.bytes));
     if (weights.length > 0) changed.set(recipe.module, { bytes, format: chainFormat(weights.map((w) => w.format)) });
   }
   const storage = storageByModule(plan, changed);
@@ -46,10 +51,12 @@ export function moduleReports(plan: Plan, outcomes: readonly Outcome[]): ModuleR
     const factors = (outcome?.replacement.factors ?? []).map((factor, index) => ({
       ...factor,
       kept: outcome?.kept[index] ?? 0,
+      users: outcome ? users(outcome, index) : 1,
     }));
     const dense = weightCount(module);
-    const stored = factors.length > 0 ? sumOf(factors, ({ kept, weight }) => kept * share(weight)) : dense;
-    const applied = factors.length > 0 ? sumOf(factors, ({ kept, repeat = 1 }) => kept * repeat) : dense;
+    const stored = factors.length > 0 ? sumOf(factors, ({ kept, weight }) => kept * shares.fraction(weight)) : dense;
+    const applied =
+      factors.length > 0 ? sumOf(factors, ({ kept, repeat = 1, users }) => (kept * repeat) / users) : dense;
     const holder =
       outcome && factors.length > 0
         ? outcome.recipe.module
@@ -61,10 +68,10 @@ export function moduleReports(plan: Plan, outcomes: readonly Outcome[]): ModuleR
       shape: [module.rows, module.cols],
       sparsity: 1 - stored / dense,
       ...(storage.get(module) as Storage),
-      flops: module.kind === "embedding" ? 0 : 2 * applied,
+      flops: module.kind === "embedding" ? 0 : Math.round(2 * applied),
       error: outcome?.error ?? 0,
       errorOf: outcome?.errorOf ?? "weights",
-      passes: outcome ? passReports(outcome.recipe) : [],
+      passes: [...rotationPasses(plan, module), ...(outcome ? passReports(outcome.recipe) : [])],
       tiedTo: holder === module ? undefined : holder?.name,
       notes: outcome?.notes ?? [],
     };
@@ -72,12 +79,13 @@ export function moduleReports(plan: Plan, outcomes: readonly Outcome[]): ModuleR
 }
 
 export function overallSparsity(modules: readonly ModuleReport[]): Report["sparsity"] {
-  const stored = modules.filter((module) => module.tiedTo === undefined);
+  const stored = modules.filter((module) => module.tiedTo === undefined && !module.added);
   const selected = stored.filter(({ passes }) =>
     passes.some(({ stage }) => stage === "prune" || stage === "decompose"),
   );
   const size = ({ shape }: ModuleReport): number => shape[0] * shape[1];
   const mean = (some: readonly ModuleReport[]): number =>
     some.length === 0 ? 0 : sumOf(some, (module) => size(module) * module.sparsity) / sumOf(some, size);
-  return { selected: mean(selected), model: mean(stored) };
+  const added = sumOf(modules, (module) => (module.added ? size(module) * (1 - module.sparsity) : 0));
+  return { selected: mean(selected), model: mean(stored) - added / Math.max(sumOf(stored, size), 1) };
 }

@@ -17,7 +17,7 @@ export interface ModuleReport {
   readonly format: string;
   /** A tied matrix counts for one of its modules; a shared factor is divided among its users. */
   readonly bytes: number;
-  /** Multiplications and additions for one input row. */
+  /** Multiplications and additions for one input row. A product that modules share is divided among them. */
   readonly flops: number;
   /** The norm of the change over the norm of the original, 0 for an untouched module. */
   readonly error: number;
@@ -26,6 +26,8 @@ export interface ModuleReport {
   readonly passes: readonly PassReport[];
   /** The module whose matrix it shares. */
   readonly tiedTo?: string;
+  /** Not one of the model's modules, but a rotation that stays in its graph. */
+  readonly added?: boolean;
   readonly notes: readonly string[];
 }
 

@@ -2,7 +2,8 @@
 import { SparsecError } from "../errors.js";
 import type { Constants } from "../execute/constants.js";
 import { DOMAIN, readPacked, VERSION } from "../formats/operators.js";
-import { unpack } from "../formats/pack.js";
+import { pack, unpack } from "../formats/pack.js";
+import { transposedWeight } from "../formats/transposed.js";
 import type { ActivationMode, PackedWeight } from "../formats/weight.js";
 import { prepareDense } from "../linear/dense.js";
 import type { Linear } from "../linear/linear.js";
@@ -155,12 +156,14 @@ export class Weights {
   }
 
   #preparePart(part: Part, mode: ActivationMode | undefined): Linear {
-    const packed = this.#packedAs(part);
+    const packed = this.#packed.get(part.name);
     const byMode = this.#prepared.get(keyOf(part)) ?? new Map<string, Linear>();
     this.#prepared.set(keyOf(part), byMode);
     const modeKey = packed ? JSON.stringify(mode ?? {}) : "";
     if (!byMode.has(modeKey)) {
-      byMode.set(modeKey, packed ? preparePacked(packed, mode) : this.#prepareDense(part));
+      // Packing a transposed weight again keeps its product sparse.
+      const upright = packed && part.transposed ? pack(transposedWeight(unpack(packed))) : packed;
+      byMode.set(modeKey, upright ? preparePacked(upright, mode) : this.#prepareDense(part));
     }
     return byMode.get(modeKey) as Linear;
   }

@@ -1,0 +1,140 @@
+/** Learns a plan's rotations on the dense model, and gives the rotated model with the plan moved onto its modules. */
+import { pack } from "../../runtime/formats/pack.js";
+import type { PackedWeight } from "../../runtime/formats/weight.js";
+import type { Model } from "../../runtime/onnx/ir.js";
+import { Calibrator } from "../calibrate/calibrator.js";
+import { noStatistics } from "../calibrate/statistics.js";
+import { ActivationStream } from "../calibrate/stream.js";
+import { sumOf } from "../collections.js";
+import type { ImportedModel } from "../import/imported.js";
+import type { BlockDiagonal } from "../linalg/block-diagonal.js";
+import type { Matrix } from "../linalg/matrix.js";
+import type { Basis, Rotations } from "../methods/method.js";
+import { findModules } from "../modules/find.js";
+import type { Module } from "../modules/module.js";
+import type { Plan, Recipe } from "../plan/recipe.js";
+import { type PlannedBridge, plannedBridges, rotationCost, rotationSteps } from "../plan/rotation.js";
+import { sourcePrecision } from "../plan/storage.js";
+import type { Task } from "../progress.js";
+import { bridgeValues, folded, foldedStatistics } from "../rotate/fold.js";
+import type { Bridge } from "../rotate/layout.js";
+import { rotatedProducts, rotateModel, type StoredBridge } from "../rotate/rewrite.js";
+import { cannotRotate } from "../rotate/stream.js";
+import { relativeDistance } from "./error.js";
+import type { Workload } from "./steps.js";
+import { asRows, mainOutput } from "./trial.js";
+
+export interface Rotated {
+  readonly model: Model;
+  readonly plan: Plan;
+  readonly bridges: ReadonlyMap<Bridge, StoredBridge>;
+}
+
+/** Rounding moves the output by far less than this, even with 16-bit weights. */
+const TOLERANCE = 0.02;
+
+async function learn(plan: Plan, workload: Workload, whole: Task, note: (text: string) => void): Promise<Rotations> {
+  const steps = rotationSteps(plan);
+  const costs = steps.map((step) => rotationCost(plan, step, workload.tokens));
+  const task = whole.divided(sumOf(costs, ({ gather, solve }) => gather + solve));
+  const calibrator = new Calibrator(workload.model, plan.modules, workload.samples, task.threads);
+  const rotations = new Map<Basis, BlockDiagonal>();
+  for (const [index, { use, members, requests }] of steps.entries()) {
+    const label = members[members.length - 1].module.name.replace(/\.\w+\.\w+$/, "");
+    const later = steps.slice(index + 1).flatMap((step) => step.requests);
+    const pending = [...requests, ...later].map(({ module }) => module);
+    const gathering = task.part(`calibrating ${label}`, costs[index].gather);
+    const gathered =
+      requests.length > 0
+        ? await calibrator.gather(workload.model, { requests, later, pending }, gathering)
+        : undefined;
+    const layers = members.map((member) => {
+      const { module, affine, input, output } = member;
+      const statistics = foldedStatistics(affine, gathered?.get(module) ?? noStatistics());
+      const own = (text: string): void => note(`rotating ${module.name}: ${text}`);
+      return { layer: { module, weight: folded(member).weight, statistics, note: own }, input, output };
+    });
+    const learning = task.part(label, costs[index].solve);
+    const learned = await use.method.rotate(layers, use.options, (share) => learning.progress(share));
+    for (const [basis, blocks] of learned) rotations.set(basis, blocks);
+  }
+  return rotations;
+}
+
+function packBlock(block: Matrix, { bridge, quantize }: PlannedBridge, exact: boolean): PackedWeight {
+  const { rows, cols, data } = block;
+  if (exact || !quantize)
+    return pack({ rows, cols, values: data, precision: { kind: exact ? "f32" : sourcePrecision(bridge.beside) } });
+  const module = { ...bridge.beside, name: bridge.name, rows, cols };
+  const layer = { module, weight: block, statistics: noStatistics(), note: (): void => undefined };
+  return pack(quantize.method.quantize(layer, block, undefined, quantize.options));
+}
+
+/** Structure cannot show everything that a graph does between two modules, so one sample has to confirm it. */
+async function confirmFunction(rotated: Model, { model, samples }: Workload, threads: number): Promise<void> {
+  const name = mainOutput(model);
+  const outputs: Matrix[] = [];
+  for (const one of [rotated, model]) {
+    const tap = await new ActivationStream(samples.slice(0, 1), threads).tap(one, [name]);
+    try {
+      outputs.push(asRows((await tap.read(0))[name]));
+    } finally {
+      await tap.release();
+    }
+  }
+  if (relativeDistance(outputs[0], outputs[1]) <= TOLERANCE) return;
+  throw cannotRotate(
+    "The rotation changes this model's output, so its blocks are not built as they seem",
+    "Remove the rotate clause.",
+  );
+}
+
+function movedOnto(plan: Plan, modules: readonly Module[]): Plan {
+  const byName = new Map(modules.map((module) => [module.name, module]));
+  const moved = (old: Module): Module => {
+    const module = byName.get(old.name);
+    if (module?.rows === old.rows && module.cols === old.cols) return module;
+    throw cannotRotate(`${old.name} cannot be found again in the rotated model`, "Remove the rotate clause.");
+  };
+  const move = (recipe: Recipe): Recipe => ({
+    ...recipe,
+    module: moved(recipe.module),
+    followers: recipe.followers.map(moved),
+  });
+  return {
+    ...plan,
+    modules: plan.modules.map(moved),
+    recipes: plan.recipes.map(move),
+    steps: plan.steps.map((step) => ({ ...step, jobs: step.jobs.map((job) => job.map(move)) })),
+  };
+}
+
+export async function rotate(
+  imported: ImportedModel,
+  plan: Plan,
+  workload: Workload,
+  task: Task,
+  note: (text: string) => void,
+): Promise<Rotated> {
+  const rotations = await learn(plan, workload, task, note);
+  const layouts = (plan.rotations ?? []).map(({ layout }) => layout);
+  const products = rotatedProducts(
+    layouts.flatMap(({ modules }) => modules),
+    rotations,
+  );
+  const sublayers = layouts.flatMap((layout) => layout.sublayers);
+  const values = plannedBridges(plan).map((planned) => ({ planned, own: bridgeValues(planned.bridge, rotations) }));
+  const stored = (exact: boolean): Map<Bridge, StoredBridge> =>
+    new Map(
+      values.map(({ planned, own }) => [
+        planned.bridge,
+        { ...own, blocks: own.blocks.map((block) => packBlock(block, planned, exact)) },
+      ]),
+    );
+  if (workload.samples.length > 0) {
+    await confirmFunction(rotateModel(imported.model, products, sublayers, stored(true)), workload, task.threads);
+  }
+  const bridges = stored(false);
+  const model = rotateModel(imported.model, products, sublayers, bridges);
+  return { model, plan: movedOnto(plan, findModules(model, imported.config)), bridges };
+}

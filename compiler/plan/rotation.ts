@@ -1,0 +1,134 @@
+/** Plans each `rotate` clause: what it turns, what it leaves in the graph, and why it cannot if it cannot. */
+import type { Catalogue } from "../../dsl/catalogue.js";
+import type { Diagnostic, Settings } from "../../dsl/spec.js";
+import { SparsecError } from "../../runtime/errors.js";
+import { estimateStorage } from "../../runtime/formats/pack.js";
+import type { Model } from "../../runtime/onnx/ir.js";
+import { groupBy, sumOf } from "../collections.js";
+import { findEntry } from "../entries.js";
+import type { StatisticName } from "../methods/layer.js";
+import type { Quantizer, Rotator } from "../methods/method.js";
+import { f16 } from "../methods/quantize/f16.js";
+import type { Module } from "../modules/module.js";
+import { formatNames } from "../quantities.js";
+import { type Bridge, bridgesOf, layOut, problemsOf, type RotatedModule } from "../rotate/layout.js";
+import { cannotRotate, Stream } from "../rotate/stream.js";
+import { gatherCost } from "./cost.js";
+import type { Plan, Recipe, Rotation, Use } from "./recipe.js";
+import { type Storage, sourcePrecision } from "./storage.js";
+import { NEEDS_CALIBRATE } from "./validate.js";
+
+function checkSelection(chosen: readonly Module[], all: readonly Module[], stream: boolean): void {
+  const sublayers = new Set(chosen.map((module) => module.sublayer));
+  const involved = ({ sublayer, role }: Module): boolean =>
+    sublayers.has(sublayer) && (stream || role === "v" || role === "o");
+  const missing = all.filter((module) => involved(module) && !chosen.includes(module));
+  if (missing.length > 0) {
+    const problem = `A rotation changes a whole attention or MLP, and this one leaves out ${formatNames(missing.map(({ name }) => name))}`;
+    throw cannotRotate(problem, "Give the rotate clause a rule of its own that selects whole blocks, after any keep.");
+  }
+  const tied = groupBy(all, (module) => module.tie).find((same) => same.length > 1 && same.some(involved));
+  if (tied) {
+    const problem = `${formatNames(tied.map(({ name }) => name))} share one matrix, which a rotation would store once for each`;
+    throw cannotRotate(problem, "Remove the rotate clause.");
+  }
+}
+
+export function planRotations(
+  model: Model,
+  { modules, recipes }: Pick<Plan, "modules" | "recipes">,
+  settings: ReadonlyMap<string, Settings>,
+  catalogue: Catalogue,
+  calibrated: boolean,
+): { rotations: Rotation[]; diagnostics: Diagnostic[] } {
+  const clauseOf = (module: Module): Settings["rotate"] => settings.get(module.name)?.rotate;
+  const rotations: Rotation[] = [];
+  const diagnostics: Diagnostic[] = [];
+  let stream: Stream | undefined;
+  for (const selected of groupBy(modules, (module) => clauseOf(module)?.span.start)) {
+    const { value, span } = clauseOf(selected[0]) as NonNullable<Settings["rotate"]>;
+    const method = findEntry<Rotator>(catalogue, "rotate", value.name);
+    const chosen = selected.filter((module) => module.sublayer !== undefined);
+    const prune = recipes.find((recipe) => recipe.prune && chosen.includes(recipe.module))?.prune;
+    const pruning = prune?.method.needs(prune.options) ?? (calibrated ? (["gram"] as const) : []);
+    const options = method.configure?.(value.options, pruning) ?? value.options;
+    try {
+      if (!calibrated && method.needs(options).length > 0) {
+        throw new SparsecError("calibration-missing", `rotate ${method.name} needs calibration data.`, NEEDS_CALIBRATE);
+      }
+      const wanted = method.layout(options);
+      checkSelection(chosen, modules, wanted.stream);
+      stream ??= new Stream(model);
+      const layout = layOut(chosen, stream, wanted);
+      if (layout.modules.length === 0) {
+        const needed = wanted.stream ? "attention or MLP of a transformer" : "attention with known heads";
+        throw cannotRotate(
+          `This rule selects no ${needed}, so there is nothing to rotate`,
+          "sparsec inspect lists the modules.",
+        );
+      }
+      rotations.push({ use: { method, options, given: Object.keys(value.given), span }, layout });
+    } catch (error) {
+      if (!(error instanceof SparsecError)) throw error;
+      diagnostics.push({ severity: "error", code: error.code, message: error.message, hint: error.hint, span });
+    }
+  }
+  return { rotations, diagnostics };
+}
+
+/** Modules whose rotations are learned together, from one pass over the dense model. */
+export interface RotationStep {
+  readonly use: Use<Rotator>;
+  readonly members: readonly RotatedModule[];
+  /** Empty when the method reads no data. */
+  readonly requests: readonly { readonly module: Module; readonly needs: readonly StatisticName[] }[];
+}
+
+export function rotationSteps({ rotations = [], modules }: Plan): RotationStep[] {
+  const steps = rotations.flatMap(({ use, layout }) => {
+    const own = use.method.needs(use.options);
+    // The mean takes a norm's shift out of the Gram matrix.
+    const needs = [...own, "mean" as const];
+    return problemsOf(layout).map((members) => ({
+      use,
+      members,
+      requests: own.length > 0 ? members.map(({ module }) => ({ module, needs })) : [],
+    }));
+  });
+  const position = ({ members }: RotationStep): number => modules.indexOf(members[0].module);
+  return steps.sort((a, b) => position(a) - position(b));
+}
+
+export function rotationCost(plan: Plan, step: RotationStep, tokens: number): { gather: number; solve: number } {
+  const { use, members, requests } = step;
+  return { gather: gatherCost(plan.modules, requests, tokens), solve: use.method.cost(members, use.options) };
+}
+
+/** A product that a rotation leaves in the graph. Without a quantizer it has the width of the module beside it. */
+export interface PlannedBridge {
+  readonly bridge: Bridge;
+  readonly use: Use<Rotator>;
+  readonly quantize?: Pick<Use<Quantizer>, "method" | "options">;
+}
+
+export function plannedBridges({ rotations = [], recipes }: Plan): PlannedBridge[] {
+  return rotations.flatMap(({ use, layout }) =>
+    bridgesOf(layout).map((bridge) => {
+      const own: Recipe["quantize"] = recipes.find(({ module }) => module.name === bridge.beside.name)?.quantize;
+      const follows = use.method.layout(use.options).quantize;
+      return { bridge, use, quantize: own && !follows ? { method: f16, options: {} } : own };
+    }),
+  );
+}
+
+export function expectedBridgeStorage({ bridge: { beside, shape }, quantize }: PlannedBridge): Storage {
+  const [rows, cols] = [shape.size, shape.size];
+  const precision = quantize?.method.storage({ ...beside, rows, cols }, quantize.options) ?? sourcePrecision(beside);
+  const { format, bytes } = estimateStorage({ rows, cols, kept: rows * cols, precision });
+  return { format, bytes: bytes * shape.blocks };
+}
+
+export function rotationsCost(plan: Plan, tokens: number): number {
+  const costs = rotationSteps(plan).map((step) => rotationCost(plan, step, tokens));
+  return sumOf(costs, ({ gather, solve }) => gather + solve);
+}
