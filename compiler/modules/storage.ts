@@ -5,11 +5,31 @@ import { groupBy, sumOf } from "../collections.js";
 import { countNonzeroFloats, keptCount } from "../kernels/count.js";
 import type { Module } from "./module.js";
 import type { Part, Site } from "./site.js";
-import type { Ties } from "./ties.js";
+import { sameTensor, type Ties, tensorSample } from "./ties.js";
 import { partsWith, readRows } from "./weights.js";
 
-/** The fraction of a factor that each matrix using it accounts for. Tied modules are one matrix. */
-export type Shares = ReadonlyMap<PackedWeight, number>;
+/** What each matrix that uses a factor accounts for. Tied modules are one matrix. */
+export interface Shares {
+  /** The share of its values. */
+  fraction(weight: PackedWeight): number;
+  /** Equal tensors are stored once, so factors with different values may still share a mask. */
+  bytes(weight: PackedWeight): number;
+}
+
+/** `uses` lists a factor once for each matrix that holds it. */
+export function sharesAmong(uses: readonly PackedWeight[]): Shares {
+  const users = new Map(groupBy(uses, (weight) => weight).map((same) => [same[0], same.length]));
+  const tensors = uses.flatMap((weight) => [...weight.tensors.values()]);
+  const copies = new Map(
+    groupBy(tensors, tensorSample)
+      .flatMap((alike) => groupBy(alike, (tensor) => alike.find((other) => sameTensor(other, tensor))))
+      .flatMap((same) => same.map((tensor) => [tensor, same.length] as const)),
+  );
+  return {
+    fraction: (weight) => 1 / (users.get(weight) ?? 1),
+    bytes: (weight) => sumOf(weight.tensors.values(), (tensor) => tensor.byteLength / (copies.get(tensor) ?? 1)),
+  };
+}
 
 const factorsOf = ({ factors }: Part): PackedWeight[] => [...new Set(factors.map(({ weight }) => weight))];
 
@@ -18,7 +38,7 @@ export function factorShares(sites: readonly Site[], ties: Ties): Shares {
   const uses = groupBy(packed, (part) => ties.key(part, false)).flatMap((alike) => [
     ...new Set(alike.flatMap(factorsOf)),
   ]);
-  return new Map(groupBy(uses, (weight) => weight).map((users) => [users[0], 1 / users.length]));
+  return sharesAmong(uses);
 }
 
 const shortTypes: Readonly<Record<string, string>> = { float32: "f32", float16: "f16", bfloat16: "bf16" };
@@ -40,13 +60,16 @@ export function storageOf(
 ): Pick<Module, "format" | "bytes" | "packed" | "kept"> {
   const parts = partsWith(site, rows);
   const overFactors = (amount: (weight: PackedWeight) => number): number =>
-    Math.round(sumOf(parts.flatMap(factorsOf), (weight) => amount(weight) * (shares.get(weight) ?? 1)));
+    Math.round(sumOf(parts.flatMap(factorsOf), amount));
   const denseBytes = ({ dense }: Part): number =>
     dense ? (dense.tensor.byteLength / dense.rows) * Math.min(rows.length, dense.rows) : 0;
   return {
     format: [...new Set(parts.map(formatOf))].join(" + "),
-    bytes: sumOf(parts, denseBytes) + overFactors((weight) => weight.byteLength),
+    bytes: sumOf(parts, denseBytes) + overFactors(shares.bytes),
     packed: parts.some((part) => !part.dense),
-    kept: () => (parts.some((part) => part.dense) ? countNonzeroFloats(readRows(site, rows)) : overFactors(keptIn)),
+    kept: () =>
+      parts.some((part) => part.dense)
+        ? countNonzeroFloats(readRows(site, rows))
+        : overFactors((weight) => keptIn(weight) * shares.fraction(weight)),
   };
 }

@@ -40,7 +40,7 @@ function smallestFirst(placements: readonly Placement[], values: Values): Placem
 }
 
 /** What `pack` would choose, taking scales to be exact in float16. */
-export function estimateStorage(query: StorageQuery): { format: string; bytes: number } {
+export function estimateStorage(query: StorageQuery): { format: string; bytes: number; layoutBytes: number } {
   const { rows, cols, kept, structure, precision } = query;
   let values: Values;
   let gridBytes = 0;
@@ -54,6 +54,7 @@ export function estimateStorage(query: StorageQuery): { format: string; bytes: n
   return {
     format: formatName({ layout: best.layout, values }, best.attributes),
     bytes: layoutBytes(best) + valueBytes(values, best) + gridBytes,
+    layoutBytes: layoutBytes(best),
   };
 }
 

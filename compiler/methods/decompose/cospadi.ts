@@ -2,8 +2,9 @@
  * CoSpaDi: W ≈ SD, where each output's weights combine a few atoms of a dense dictionary D. K-SVD learns them on
  * the whitened weights, where distance is output error.
  *
- * Departures from the paper: fewer iterations by default, with power iteration started from the current atom; the
- * best iterate is kept; an unused atom restarts without gaining a coefficient; and rounding is left to `quantize`.
+ * Departures from the paper: the default is a few rounds from the singular vectors, not 60 from random rows; power
+ * iteration starts from the current atom; the best iterate is kept; an unused atom restarts without gaining a
+ * coefficient; and rounding is left to `quantize`.
  */
 import type { Options } from "../../../dsl/catalogue.js";
 import { assign, scale, toFloat32, toFloat64 } from "../../linalg/entrywise.js";
@@ -37,10 +38,9 @@ const options = {
   },
   iterations: {
     type: "integer",
-    default: 12,
     min: 1,
     max: 10_000,
-    summary: "Rounds of coding and updating the atoms.",
+    summary: "Rounds of coding and updating the atoms. Default: 12, falling to 4 as sparsity goes from 30% to 0.",
   },
   powers: { type: "integer", default: 1, min: 1, max: 1000, summary: "Power iterations in each update of an atom." },
   start: {
@@ -73,6 +73,10 @@ function sizeOf(size: Size, sparsity: number, given: Given): { atoms: number; pe
   return { atoms, perRow: Math.max(1, Math.floor(atoms / given.ratio)) };
 }
 
+/** A round's time grows with the cube of the density, so the default keeps their total from growing past 70%. */
+const iterationsOf = (sparsity: number, { iterations }: Given): number =>
+  iterations ?? Math.round(12 * Math.min(1, (0.7 / (1 - sparsity)) ** 3));
+
 /** Where there are more atoms than singular vectors, random rows make up the rest. */
 function firstAtoms(target: Matrix, count: number, start: Given["start"], random: Random): Matrix {
   if (start === "gaussian") return normalizeRows(random.normalMatrix(count, target.cols));
@@ -93,7 +97,12 @@ function factorize(layer: Layer, sparsity: number, given: Given): FactorPair {
   const target = toFloat32(reduced);
   const { atoms: count, perRow } = sizeOf(layer.weight, sparsity, given);
   const start = firstAtoms(target, count, given.start, new Random(given.seed, layer.module.name));
-  const { atoms, codes } = learnDictionary(target, start, { ...given, perRow, ridge: 1e-6 });
+  const { atoms, codes } = learnDictionary(target, start, {
+    ...given,
+    iterations: iterationsOf(sparsity, given),
+    perRow,
+    ridge: 1e-6,
+  });
   const scaled = scale(toFloat64(atoms), unit);
   const dictionary = toFloat32(unwhiten(basis ? multiply(scaled, basis) : scaled));
   return balanced({ input: { weight: dictionary }, output: codes });
@@ -115,9 +124,13 @@ export const cospadi = defineDecomposer({
     const { atoms, perRow } = sizeOf(size, sparsity, given);
     const [side, candidates] = [Math.min(size.rows, cols), given.coding === "omp" ? atoms : perRow];
     // Pursuit and atom updates are bound by the caches, and run below the speed of a matrix product.
-    const pursuit = perRow * (2 * perRow * (candidates - (2 * perRow) / 3) + 150 * candidates);
+    const pursuit = perRow * (2.6 * perRow * (candidates - (2 * perRow) / 3) + 150 * candidates);
     const updates = 4 * side * (atoms + perRow * (4 * given.powers + 6));
-    return (given.whiten ? 4 * rows * cols ** 2 : 0) + given.iterations * rows * (pursuit + updates);
+    return (
+      (given.whiten ? 4 * rows * cols ** 2 : 0) +
+      (30 * side ** 3 * rows) / size.rows +
+      iterationsOf(sparsity, given) * rows * (pursuit + updates)
+    );
   },
 
   refuse(module, { sparsity }, given) {

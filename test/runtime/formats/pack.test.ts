@@ -69,7 +69,7 @@ describe("the smallest storage is chosen", () => {
     const { bits, groupSize, zeros, outliers } = options.precision;
     const precision = bits ? { bits, groupSize, symmetric: !zeros, outliers: outliers?.length } : options.precision;
     expect(pack(weight)).toMatchObject({ format, byteLength: bytes(kept) });
-    expect(estimateStorage({ rows, cols, kept, structure: options.structure, precision })).toEqual({
+    expect(estimateStorage({ rows, cols, kept, structure: options.structure, precision })).toMatchObject({
       format,
       bytes: bytes(kept),
     });
