@@ -121,7 +121,7 @@ export function pruneByAlps(
 
 /** How many penalties a mask usually takes to settle. */
 export function expectedRounds({ interval, iterations }: Settings): number {
-  return Math.min(25, Math.ceil(iterations / interval));
+  return Math.min(interval === 1 ? 20 : 12, Math.ceil(iterations / interval));
 }
 
 export function alpsCost({ rows, cols }: ModuleShape, _: Target, options: Settings): number {

@@ -2,13 +2,14 @@
  * SparseGPT's sweep on the inputs X that the compressed model really sees, sparsified ones included, aimed at the
  * outputs of the dense model. With Δ the dense input minus X, each column also hands its share of WΔ to later ones.
  *
- * Departures: the correction always uses a column's value from before it is masked, where Algorithm 1 does so only
- * within a block; and N:M and block patterns are additions, under which sorting moves whole groups.
+ * Departures: by default the shares are those of the dense W, as in the objective, and are handed over before the
+ * sweep. Algorithm 1 takes them from the weights as they move, which feeds back and diverges on GPT-2's down
+ * projections. N:M and block patterns are additions, under which sorting moves whole groups.
  */
 import type { Options } from "../../../dsl/catalogue.js";
-import { keepTriangle } from "../../linalg/entrywise.js";
-import { addToDiagonal, diagonal, zeros } from "../../linalg/matrix.js";
-import { submatrix } from "../../linalg/permute.js";
+import { add, keepTriangle } from "../../linalg/entrywise.js";
+import { addToDiagonal, diagonal, type Matrix, zeros } from "../../linalg/matrix.js";
+import { inverseOrder, pickColumns, submatrix } from "../../linalg/permute.js";
 import { multiply } from "../../linalg/product.js";
 import { rowDots } from "../../linalg/reduce.js";
 import { dampingOption, type InverseFactor, inverseFactor } from "../damping.js";
@@ -16,9 +17,23 @@ import type { Layer, Target } from "../layer.js";
 import { definePruner } from "../method.js";
 import { sweepOnGrid } from "../quantize/joint.js";
 import { maskPatterns, scopeOption } from "../select.js";
-import { blockSizeOption, energyOrder, type SweepOptions, sortOption, sweep, sweepCost } from "../sweep.js";
+import {
+  blockSizeOption,
+  energyOrder,
+  type SweepOptions,
+  type SweepScore,
+  sortOption,
+  sweep,
+  sweepCost,
+} from "../sweep.js";
 
 const specs = {
+  residual: {
+    type: "choice",
+    choices: ["dense", "current"],
+    default: "dense",
+    summary: "Which weights the correction reads. The paper's algorithm reads the current ones, and can diverge.",
+  },
   damping: dampingOption(0.1),
   block: blockSizeOption,
   sort: sortOption(true),
@@ -26,7 +41,7 @@ const specs = {
 } as const;
 
 /** The paper's s and D, in the factor's order. */
-export function driftTerms({ statistics }: Layer, factor: InverseFactor): Pick<SweepOptions, "score" | "correction"> {
+export function driftTerms({ statistics }: Layer, factor: InverseFactor): { score: SweepScore; correction: Matrix } {
   const { order, upper, sensitivity, ridge } = factor;
   return statistics.shared(`drift terms, ridge ${ridge}, order ${order.join()}`, () => {
     const { cross, energy } = statistics.get("drift");
@@ -43,10 +58,14 @@ export function driftTerms({ statistics }: Layer, factor: InverseFactor): Pick<S
   });
 }
 
-function setUp(layer: Layer, target: Target, options: Options<typeof specs>): [InverseFactor, SweepOptions] {
+function setUp(layer: Layer, target: Target, options: Options<typeof specs>): [Layer, InverseFactor, SweepOptions] {
   const order = options.sort ? energyOrder(diagonal(layer.statistics.get("gram")), target.pattern) : undefined;
   const factor = inverseFactor(layer, options.damping, order);
-  return [factor, { target, scope: options.scope, blockSize: options.block, ...driftTerms(layer, factor) }];
+  const { score, correction } = driftTerms(layer, factor);
+  const plan = { target, scope: options.scope, blockSize: options.block, score };
+  if (options.residual === "current") return [layer, factor, { ...plan, correction }];
+  const handed = multiply(pickColumns(layer.weight, factor.order), correction);
+  return [{ ...layer, weight: add(layer.weight, pickColumns(handed, inverseOrder(factor.order))) }, factor, plan];
 }
 
 export const duogpt = definePruner({
@@ -57,7 +76,12 @@ export const duogpt = definePruner({
   options: specs,
   patterns: maskPatterns,
   needs: () => ["gram", "drift"],
-  cost: (module) => sweepCost(module) + (4 * module.cols + module.rows) * module.cols ** 2,
-  prune: (layer, target, options) => sweep(layer.weight, ...setUp(layer, target, options)),
-  pruneOnGrid: (layer, target, options, grid) => sweepOnGrid(layer, ...setUp(layer, target, options), grid),
+  cost: (module) => sweepCost(module) + (4 * module.cols + 2 * module.rows) * module.cols ** 2,
+
+  prune(layer, target, options) {
+    const [{ weight }, factor, plan] = setUp(layer, target, options);
+    return sweep(weight, factor, plan);
+  },
+
+  pruneOnGrid: (layer, target, options, grid) => sweepOnGrid(...setUp(layer, target, options), grid),
 });

@@ -77,7 +77,7 @@ export function refitCost(module: ModuleShape, { sparsity }: Target, options: Re
   if (solvesExactly(module, options))
     return 3 * cols ** 3 + rows * rowSolveCost(Math.min(sparsity, 1 - sparsity) * cols);
   const steps =
-    options.tolerance < refitOptions.tolerance.default ? options.iterations : Math.min(options.iterations, 30);
+    options.tolerance < refitOptions.tolerance.default ? options.iterations : Math.min(options.iterations, 35);
   return cols ** 3 + (steps + 1) * stepCost(rows, cols);
 }
 

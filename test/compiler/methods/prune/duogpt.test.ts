@@ -70,7 +70,11 @@ test("check 3: D holds the ridge regression of each column's drift on later colu
 });
 
 test("check 4: a fixed mask gives the same weights at any block size, and drift alone moves them", () => {
-  const { mask, weight } = duogpt.prune(layer, unstructured(0.5), optionsOf(duogpt, { sort: false }));
+  const { mask, weight } = duogpt.prune(
+    layer,
+    unstructured(0.5),
+    optionsOf(duogpt, { sort: false, residual: "current" }),
+  );
   for (const blockSize of [1, 5])
     expectClose(sweep(layer.weight, factor, { ...terms, mask, blockSize }).weight, weight, 1e-5);
   const unpruned = duogpt.prune(layer, unstructured(0), optionsOf(duogpt));
@@ -111,3 +115,26 @@ test("sorting is the same as pruning a layer whose columns are already in order"
     1e-5,
   );
 });
+
+test.each(["dense", "current"])(
+  "with residual: %s it equals a loop of regressions, one for each column",
+  (residual) => {
+    const { weight, mask } = duogpt.prune(
+      layer,
+      unstructured(0.5),
+      optionsOf(duogpt, { sort: false, block: 4, residual }),
+    );
+    const expected = tabulate(rows, cols, (i, j) => at(layer.weight, i, j));
+    for (const j of range(cols)) {
+      const [standIn, drift] = [regression(sparse, j), regression(delta, j)];
+      for (const i of range(rows)) {
+        const source = at(residual === "dense" ? layer.weight : expected, i, j);
+        const removed = mask[i * cols + j] ? 0 : at(expected, i, j);
+        expected.data[i * cols + j] -= removed;
+        for (const k of range(cols - j - 1))
+          expected.data[i * cols + j + 1 + k] += removed * standIn[k] + source * drift[k];
+      }
+    }
+    expectClose(weight, expected, 1e-5);
+  },
+);

@@ -20,6 +20,7 @@ const variants = [
   ["aap", {}],
   ["aap", { update: "printed" }],
   ["duogpt", {}],
+  ["duogpt", { residual: "current" }],
   ["d2prune", {}],
   ["d2prune", { solver: "frozen" }],
   ["mrp", { solver: "exact", block: 8 }],
