@@ -9,10 +9,20 @@ export interface Row {
   readonly settings?: readonly Setting[];
 }
 
+const pruners = "magnitude wanda ria symwanda stochria lsa sparsegpt admm alps aap duogpt d2prune mrp".split(" ");
+const refiners = ["dsnot", "r2dsnot", "sparseswaps"];
+const allocators = ["global", "erk", "lamp", "owl", "lsa", "atp"];
+const decompositions = ["svd", "cospadi", "dsf", "lestd"];
+const unstructured: readonly Setting[] = ["50%", "70%"];
+
 export const rows: readonly Row[] = [
-  { clauses: "prune sparsegpt" },
-  { clauses: "prune wanda" },
-  { clauses: "prune magnitude" },
+  ...pruners.map((name) => ({ clauses: `prune ${name}` })),
+  ...refiners.map((name) => ({ clauses: `prune wanda; refine ${name}` })),
+  { clauses: "prune wanda; reconstruct mrp" },
+  ...allocators.map((name) => ({ clauses: `allocate ${name}; prune sparsegpt` })),
+  { clauses: "allocate losscluster; prune sparsegpt", settings: unstructured },
+  { clauses: "rotate denoise; prune sparsegpt" },
+  ...decompositions.map((name) => ({ clauses: `decompose ${name}`, settings: unstructured })),
 ];
 
 /** Whole specs, after the protocol's model and calibration. */
