@@ -20,7 +20,7 @@ export const rows: readonly Row[] = [
   ...refiners.map((name) => ({ clauses: `prune wanda; refine ${name}` })),
   { clauses: "prune wanda; reconstruct mrp" },
   ...allocators.map((name) => ({ clauses: `allocate ${name}; prune sparsegpt` })),
-  { clauses: "allocate losscluster; prune sparsegpt", settings: unstructured },
+  { clauses: "allocate losscluster(exact: true); prune sparsegpt", settings: unstructured },
   { clauses: "rotate denoise; prune sparsegpt" },
   ...decompositions.map((name) => ({ clauses: `decompose ${name}`, settings: unstructured })),
 ];
