@@ -1,4 +1,5 @@
 /** Everything that can be known before the work starts: parse, import, check, plan, and read the data. */
+
 import {
   type Call,
   type Catalogue,
@@ -24,6 +25,7 @@ import type { Plan } from "./plan/recipe.js";
 import { makeRecipes } from "./plan/recipes.js";
 import { planRotations } from "./plan/rotation.js";
 import { makeJobs, schedule } from "./plan/schedule.js";
+import { planShrinking, splitSettings } from "./plan/shrinking.js";
 import { rewriteDiagnostics, validateRecipes } from "./plan/validate.js";
 import { downloadOptions, type RunOptions } from "./progress.js";
 import { type LocatedDiagnostic, locateDiagnostics, readSpec, SpecError, type SpecInput } from "./spec-input.js";
@@ -81,29 +83,39 @@ function compressibleModules(imported: ImportedModel): Module[] {
 
 function makePlan(
   spec: Spec,
-  { model }: ImportedModel,
-  modules: readonly Module[],
+  imported: ImportedModel,
+  dense: readonly Module[],
   catalogue: Catalogue,
   findings: Findings,
 ): Plan | undefined {
-  const { settings, diagnostics } = resolveRules(spec, modules, catalogue);
+  const { settings, diagnostics } = resolveRules(spec, dense, catalogue);
   // A faulty calibrate statement has its own diagnostic, and must not be reported as missing too.
   const calibrated = spec.calibrate !== undefined || (findings.failed && /^\s*calibrate\b/m.test(spec.source.text));
-  const recipes = makeRecipes(modules, settings, catalogue, calibrated);
+  const { units, rest } = splitSettings(settings);
+  const removing = makeRecipes(dense, units, catalogue, calibrated);
+  const faulty = diagnostics.some(({ severity }) => severity === "error");
+  const {
+    shrinking,
+    modules,
+    diagnostics: shrinkFaults,
+  } = planShrinking(imported, dense, faulty ? [] : removing, calibrated);
+  const recipes = makeRecipes(modules, rest, catalogue, calibrated);
   const { rotations, diagnostics: refusals } = planRotations(
-    model,
-    { modules, recipes },
+    imported.model,
+    { modules, recipes, shrinking },
     settings,
     catalogue,
     calibrated,
   );
-  findings.all.push(...diagnostics, ...validateRecipes(modules, recipes, calibrated), ...refusals);
-  return findings.failed ? undefined : { modules, recipes, rotations, steps: schedule(modules, makeJobs(recipes)) };
+  findings.all.push(...diagnostics, ...shrinkFaults, ...validateRecipes(modules, recipes, calibrated), ...refusals);
+  return findings.failed
+    ? undefined
+    : { modules, recipes, shrinking, rotations, steps: schedule(modules, makeJobs(recipes)) };
 }
 
 function checkSearches(plan: Plan, data: PreparedData | undefined, findings: Findings): void {
   if (!data || data.samples >= 2) return;
-  for (const { clause, span } of searchesOf(plan)) {
+  for (const { clause, span } of [plan.shrinking?.plan, plan].flatMap((one) => (one ? searchesOf(one) : []))) {
     const message = `${clause} scores candidates on held-out samples, and there is only one sample.`;
     findings.all.push({ severity: "error", code: "calibration-small", span, message, hint: "Use more samples." });
   }
@@ -145,8 +157,8 @@ async function inspectSpec(
   }
   if (!plan) return undefined;
   checkSearches(plan, data, findings);
-  findings.all.push(...rewriteDiagnostics(imported.model, plan.recipes));
-  if (plan.recipes.length === 0 && !plan.rotations?.length)
+  findings.all.push(...rewriteDiagnostics(plan.shrinking?.expected ?? imported.model, plan.recipes));
+  if (plan.recipes.length === 0 && !plan.rotations?.length && !plan.shrinking)
     findings.warn("nothing-to-do", spec.model.span, "No rule compresses any module.");
   return { spec, imported, plan, data, metrics };
 }

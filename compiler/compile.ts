@@ -1,4 +1,5 @@
 /** The whole pipeline: parse, import, check, plan, execute block by block, emit, evaluate, report. */
+
 import { writeFileSync } from "node:fs";
 import { join } from "node:path";
 import type { Model } from "../runtime/onnx/ir.js";
@@ -11,6 +12,7 @@ import { type Effort, effortOf } from "./plan/effort.js";
 import { type PlanResult, previewOf } from "./preview.js";
 import { Task } from "./progress.js";
 import { moduleReports, overallSparsity } from "./report/modules.js";
+import { withRemovals } from "./report/removals.js";
 import type { MetricReport, Report } from "./report/report.js";
 import { judgeRequirements } from "./report/requirements.js";
 import { bridgeReports } from "./report/rotations.js";
@@ -59,7 +61,10 @@ export async function compile(input: SpecInput, options: CompileOptions): Promis
     const artifact = writeArtifact(imported, model, folder);
     const evaluationStarted = performance.now();
     const metrics = await evaluate(analysis, model, effort, task);
-    const modules = [...moduleReports(compressed.plan, outcomes), ...bridgeReports(plan, compressed.bridges)];
+    const modules = [
+      ...withRemovals(moduleReports(compressed.plan, outcomes), compressed.removals),
+      ...bridgeReports(plan, compressed.bridges),
+    ];
     const results = {
       bytes: { dense: imported.bytes, compiled: artifact.bytes },
       sparsity: overallSparsity(modules),

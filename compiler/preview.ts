@@ -1,4 +1,5 @@
 /** `sparsec plan`: what a compile would do, with expected bytes and time. */
+
 import { type Diagnostic, describePattern, type Source } from "../dsl/index.js";
 import { constantOf } from "../runtime/onnx/constants.js";
 import { allNodes, subgraphs } from "../runtime/onnx/traverse.js";
@@ -7,13 +8,14 @@ import { type Analysis, analyze, type SpecOptions } from "./analyze.js";
 import { groupBy, sumOf } from "./collections.js";
 import { measureSpeed, useThreads } from "./machine.js";
 import { searchesOf } from "./plan/budgets.js";
-import { jobCost } from "./plan/cost.js";
+import { jobCost, type PlanCost } from "./plan/cost.js";
 import { type Effort, effortOf } from "./plan/effort.js";
 import { type Plan, passesOf } from "./plan/recipe.js";
 import { expectedBridgeStorage, plannedBridges, rotationCost, rotationSteps } from "./plan/rotation.js";
 import { expectedStorage, type Storage } from "./plan/storage.js";
 import { formatBytes, formatSeconds } from "./quantities.js";
 import { passReports } from "./report/modules.js";
+import { againstDense } from "./report/removals.js";
 import type { PassReport } from "./report/report.js";
 import { judge } from "./report/requirements.js";
 import { describeBridge, rotationPasses } from "./report/rotations.js";
@@ -22,6 +24,8 @@ import { type LocatedDiagnostic, locateDiagnostics, type SpecInput } from "./spe
 export interface PlannedModule extends Storage {
   readonly name: string;
   readonly shape: readonly [number, number];
+  /** Its shape before heads or neurons are removed, if a rule removes any. */
+  readonly denseShape?: readonly [number, number];
   /** The rule's target. An allocator moves each module's share when it compiles. */
   readonly sparsity: number;
   readonly pattern?: string;
@@ -46,7 +50,7 @@ export interface PlanResult {
 
 const SLOW_SECONDS = 180;
 
-function slowClauses(plan: Plan, effort: Effort, speed: number): Diagnostic[] {
+function slowClauses(plan: Plan, effort: PlanCost, speed: number): Diagnostic[] {
   const passes = plan.recipes.flatMap(({ module, target }, index) =>
     passesOf(plan.recipes[index]).map(({ method, options, span }) => ({
       clause: `${method.stage} ${method.name}`,
@@ -69,7 +73,8 @@ function slowClauses(plan: Plan, effort: Effort, speed: number): Diagnostic[] {
 
 /** The graph and the tensors that belong to no module, such as biases and norms. */
 function otherBytes({ imported, plan }: Analysis): number {
-  const { graph } = imported.model;
+  const model = plan.shrinking?.expected ?? imported.model;
+  const { graph } = model;
   const names = new Set(plan.modules.flatMap((module) => module.aliases));
   const nodes = [...allNodes(graph)];
   const tensors = [
@@ -77,7 +82,7 @@ function otherBytes({ imported, plan }: Analysis): number {
     ...nodes.map((node) => [node.outputs[0], node.op === "Constant" ? constantOf(node) : undefined] as const),
   ];
   const inModules = sumOf(tensors, ([name, tensor]) => (names.has(name) ? (tensor?.byteLength ?? 0) : 0));
-  return encodedBytes(imported.model) - inModules;
+  return encodedBytes(model) - inModules;
 }
 
 function unreachableSizes({ spec }: Analysis, bytes: PlanResult["bytes"]): Diagnostic[] {
@@ -108,16 +113,32 @@ export function previewOf(analysis: Analysis, effort: Effort, speed: number): Pl
       seconds: own ? jobCost([recipe]) / speed : 0,
     };
   });
+  for (const recipe of plan.shrinking?.plan.recipes ?? []) {
+    const index = modules.findIndex(({ name }) => name === recipe.module.name);
+    modules[index] = {
+      ...againstDense(modules[index], recipe),
+      pattern: recipe.target && describePattern(recipe.target.pattern),
+      defaultMethod: recipe.prune?.implied ?? false,
+      seconds: modules[index].seconds + jobCost([recipe]) / speed,
+    };
+  }
   for (const bridge of plannedBridges(plan)) {
     modules.push({ ...describeBridge(bridge), ...expectedBridgeStorage(bridge), defaultMethod: false, seconds: 0 });
   }
   const bytes = { dense: imported.bytes, compiled: otherBytes(analysis) + sumOf(modules, (module) => module.bytes) };
-  const forecasts = [...slowClauses(plan, effort, speed), ...unreachableSizes(analysis, bytes)];
+  const forecasts = [
+    ...(plan.shrinking && effort.shrink ? slowClauses(plan.shrinking.plan, effort.shrink, speed) : []),
+    ...slowClauses(plan, effort, speed),
+    ...unreachableSizes(analysis, bytes),
+  ];
   return {
     model: imported.reference,
     bytes,
     seconds: effort.total / speed,
-    steps: plan.steps.map((step) => step.label),
+    steps: [
+      ...(plan.shrinking?.plan.steps ?? []).map(({ label }) => `shrinking ${label}`),
+      ...plan.steps.map((step) => step.label),
+    ],
     modules,
     source: spec.source,
     diagnostics: locateDiagnostics(spec.source, [...analysis.warnings, ...forecasts]),

@@ -2,6 +2,7 @@ import { InferenceSession } from "../../runtime/node.js";
 import type { Model } from "../../runtime/onnx/ir.js";
 import { extractModel } from "../../runtime/onnx/traverse.js";
 import type { Tensor } from "../../runtime/tensor.js";
+import { fitCache } from "../data/inputs.js";
 import type { Feeds, Work } from "../data/source.js";
 import { type Cut, findFrontier } from "./frontier.js";
 
@@ -39,7 +40,7 @@ export class ActivationStream {
       Object.fromEntries(wanted.filter((name) => name in values).map((name) => [name, values[name]]));
     return {
       read: async (sample: number): Promise<Values> => {
-        const known = { ...this.samples[sample], ...this.kept[sample] };
+        const known = fitCache({ ...this.samples[sample], ...this.kept[sample] }, model.graph.inputs);
         return pick({ ...known, ...(await session?.run(pick(known, session.inputNames))) }, names);
       },
       release: async (): Promise<void> => session?.release(),

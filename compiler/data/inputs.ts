@@ -1,4 +1,6 @@
+import { type InputDescription, isPast } from "../../runtime/generate/feeds.js";
 import type { Dimension, Model, ValueInfo } from "../../runtime/onnx/ir.js";
+import type { Feeds } from "./source.js";
 
 /** Older exporters list the weights among the inputs. */
 export function feedableInputs({ graph }: Model): ValueInfo[] {
@@ -18,4 +20,16 @@ export function fitsShape(input: ValueInfo, dims: readonly number[]): boolean {
 
 export function shapeText(dims: readonly Dimension[] | undefined): string {
   return dims ? `[${dims.map((size) => size ?? "?").join(", ")}]` : "of any shape";
+}
+
+/** The feeds with each empty cache given the heads that these inputs declare, which are fewer in a shrunk model. */
+export function fitCache(feeds: Feeds, inputs: readonly InputDescription[]): Feeds {
+  const fitted = { ...feeds };
+  for (const { name, dims, shape = dims } of inputs) {
+    const [feed, heads] = [feeds[name], shape?.at(-3)];
+    if (isPast(name) && feed?.dims.at(-2) === 0 && typeof heads === "number" && heads > 0) {
+      fitted[name] = feed.reshape(feed.dims.with(-3, heads));
+    }
+  }
+  return fitted;
 }

@@ -1,9 +1,11 @@
 /** Reading a model's outputs for one sample. A fixed batch repeats the sample, so only the first row is read. */
+
 import { SparsecError } from "../../runtime/errors.js";
 import { neural } from "../../runtime/kernels/neural.js";
 import type { InferenceSession } from "../../runtime/node.js";
 import type { Model } from "../../runtime/onnx/ir.js";
 import { sumOf } from "../collections.js";
+import { fitCache } from "../data/inputs.js";
 import { withSession } from "../data/session.js";
 import type { Feeds, Work } from "../data/source.js";
 
@@ -20,7 +22,7 @@ export function pickOutput(session: InferenceSession, ...names: string[]): strin
 }
 
 export async function runRows(session: InferenceSession, feeds: Feeds, output: string): Promise<Rows> {
-  const tensor = (await session.run(feeds, [output]))[output];
+  const tensor = (await session.run(fitCache(feeds, session.inputMetadata), [output]))[output];
   const { dims } = tensor;
   const all =
     tensor.data instanceof Float32Array ? tensor.data : Float32Array.from<number | bigint>(tensor.data, Number);

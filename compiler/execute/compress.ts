@@ -1,23 +1,28 @@
-/** Runs a plan: load the samples, rotate, settle allocations and searches, then solve block by block. */
+/** Runs a plan: load the samples, shrink or rotate, settle allocations and searches, then solve block by block. */
+
 import { takenBranches } from "../calibrate/calibrator.js";
 import type { PreparedData } from "../data/source.js";
 import { rewriteModel } from "../emit/rewrite.js";
 import type { ImportedModel } from "../import/imported.js";
 import { taskOf } from "../import/traits.js";
 import { matrixOf } from "../linalg/matrix.js";
+import type { PlanCost } from "../plan/cost.js";
 import type { Effort } from "../plan/effort.js";
 import type { Plan } from "../plan/recipe.js";
 import type { Task } from "../progress.js";
+import { shrinkModel } from "../shrink/shrink.js";
 import { assertFinite } from "./error.js";
 import { type Rotated, rotate } from "./rotate.js";
 import { measureModules, settle } from "./settle.js";
+import { chooseAllUnits, type Removal, shrink } from "./shrink.js";
 import type { Outcome } from "./solve.js";
 import { replacementsOf, type Workload, walkSteps } from "./steps.js";
-import { trialRunner } from "./trial.js";
+import { type Build, trialRunner } from "./trial.js";
 
-/** After a rotation, `plan` holds the modules of the rotated model, as the outcomes do. */
+/** After shrinking or a rotation, `plan` holds the modules of the changed model, as the outcomes do. */
 export interface Compressed extends Rotated {
   readonly outcomes: readonly Outcome[];
+  readonly removals: readonly Removal[];
   /** What allocators and searches found. */
   readonly notes: readonly string[];
 }
@@ -30,6 +35,9 @@ function checkWeights(plan: Plan): void {
   }
 }
 
+const shrunk: Build = async (candidate, workload, task) =>
+  shrinkModel(workload.model, await chooseAllUnits(candidate, workload, task));
+
 export async function compress(
   imported: ImportedModel,
   given: Plan,
@@ -38,6 +46,7 @@ export async function compress(
   task: Task,
 ): Promise<Compressed> {
   checkWeights(given);
+  if (given.shrinking) checkWeights(given.shrinking.plan);
   const samples = effort.calibrates && data ? await data.load(task.part("preparing samples", effort.load)) : [];
   const workloadOf = async ({ model, plan }: Rotated): Promise<Workload> => ({
     model: samples.length > 0 ? await takenBranches(model, plan.modules, samples, task.threads) : model,
@@ -47,19 +56,28 @@ export async function compress(
 
   const notes: string[] = [];
   const note = (message: string): void => void notes.push(message);
+  const settled = async (plan: Plan, workload: Workload, cost: PlanCost, build?: Build): Promise<Plan> => {
+    const measures = await measureModules(plan, workload, task.part("measuring", cost.measure), note);
+    const runTrial = trialRunner(workload, taskOf(imported) === "causal", build);
+    let trials = 0;
+    const trial = (candidate: Plan): Promise<number> =>
+      runTrial(candidate, task.part(`trial ${++trials} of ${cost.trials}`, cost.trial));
+    return settle(plan, measures, { trial, note });
+  };
+
   let source: Rotated = { model: imported.model, plan: given, bridges: new Map() };
+  let removals: Removal[] = [];
+  if (given.shrinking && effort.shrink) {
+    const dense = await workloadOf({ ...source, plan: given.shrinking.plan });
+    const choosing = await settled(given.shrinking.plan, dense, effort.shrink, shrunk);
+    removals = await chooseAllUnits(choosing, dense, task.part("shrinking", effort.shrink.compress));
+    source = { ...source, ...(await shrink(imported, given, removals, { samples, threads: task.threads, note })) };
+  }
   if (given.rotations?.length) {
     source = await rotate(imported, given, await workloadOf(source), task.part("rotating", effort.rotate), note);
   }
   const { plan } = source;
   const workload = await workloadOf(source);
-  const measures = await measureModules(plan, workload, task.part("measuring", effort.measure), note);
-  const runTrial = trialRunner(workload, taskOf(imported) === "causal");
-  let trials = 0;
-  const trial = (candidate: Plan): Promise<number> =>
-    runTrial(candidate, task.part(`trial ${++trials} of ${effort.trials}`, effort.trial));
-  const settled = await settle(plan, measures, { trial, note });
-
-  const outcomes = await walkSteps(settled, workload, task.part("", effort.compress));
-  return { ...source, model: rewriteModel(source.model, replacementsOf(outcomes)), outcomes, notes };
+  const outcomes = await walkSteps(await settled(plan, workload, effort), workload, task.part("", effort.compress));
+  return { ...source, model: rewriteModel(source.model, replacementsOf(outcomes)), outcomes, removals, notes };
 }

@@ -1,10 +1,10 @@
 /** Learns a plan's rotations on the dense model, and gives the rotated model with the plan moved onto its modules. */
+
 import { pack } from "../../runtime/formats/pack.js";
 import type { PackedWeight } from "../../runtime/formats/weight.js";
 import type { Model } from "../../runtime/onnx/ir.js";
 import { Calibrator } from "../calibrate/calibrator.js";
 import { noStatistics } from "../calibrate/statistics.js";
-import { ActivationStream } from "../calibrate/stream.js";
 import { sumOf } from "../collections.js";
 import type { ImportedModel } from "../import/imported.js";
 import type { BlockDiagonal } from "../linalg/block-diagonal.js";
@@ -12,7 +12,8 @@ import type { Matrix } from "../linalg/matrix.js";
 import type { Basis, Rotations } from "../methods/method.js";
 import { findModules } from "../modules/find.js";
 import type { Module } from "../modules/module.js";
-import type { Plan, Recipe } from "../plan/recipe.js";
+import { movedOnto } from "../plan/moved.js";
+import type { Plan } from "../plan/recipe.js";
 import { type PlannedBridge, plannedBridges, rotationCost, rotationSteps } from "../plan/rotation.js";
 import { sourcePrecision } from "../plan/storage.js";
 import type { Task } from "../progress.js";
@@ -20,18 +21,14 @@ import { bridgeValues, folded, foldedStatistics } from "../rotate/fold.js";
 import type { Bridge } from "../rotate/layout.js";
 import { rotatedProducts, rotateModel, type StoredBridge } from "../rotate/rewrite.js";
 import { cannotRotate } from "../rotate/stream.js";
-import { relativeDistance } from "./error.js";
+import { agreeOn, firstOutput } from "./confirm.js";
 import type { Workload } from "./steps.js";
-import { asRows, mainOutput } from "./trial.js";
 
 export interface Rotated {
   readonly model: Model;
   readonly plan: Plan;
   readonly bridges: ReadonlyMap<Bridge, StoredBridge>;
 }
-
-/** Rounding moves the output by far less than this, even with 16-bit weights. */
-const TOLERANCE = 0.02;
 
 async function learn(plan: Plan, workload: Workload, whole: Task, note: (text: string) => void): Promise<Rotations> {
   const steps = rotationSteps(plan);
@@ -72,40 +69,19 @@ function packBlock(block: Matrix, { bridge, quantize }: PlannedBridge, exact: bo
 
 /** Structure cannot show everything that a graph does between two modules, so one sample has to confirm it. */
 async function confirmFunction(rotated: Model, { model, samples }: Workload, threads: number): Promise<void> {
-  const name = mainOutput(model);
-  const outputs: Matrix[] = [];
-  for (const one of [rotated, model]) {
-    const tap = await new ActivationStream(samples.slice(0, 1), threads).tap(one, [name]);
-    try {
-      outputs.push(asRows((await tap.read(0))[name]));
-    } finally {
-      await tap.release();
-    }
-  }
-  if (relativeDistance(outputs[0], outputs[1]) <= TOLERANCE) return;
+  if (await agreeOn(rotated, samples[0], await firstOutput(model, samples[0], threads), threads)) return;
   throw cannotRotate(
     "The rotation changes this model's output, so its blocks are not built as they seem",
     "Remove the rotate clause.",
   );
 }
 
-function movedOnto(plan: Plan, modules: readonly Module[]): Plan {
+function counterpartIn(modules: readonly Module[]): (old: Module) => Module {
   const byName = new Map(modules.map((module) => [module.name, module]));
-  const moved = (old: Module): Module => {
+  return (old) => {
     const module = byName.get(old.name);
     if (module?.rows === old.rows && module.cols === old.cols) return module;
     throw cannotRotate(`${old.name} cannot be found again in the rotated model`, "Remove the rotate clause.");
-  };
-  const move = (recipe: Recipe): Recipe => ({
-    ...recipe,
-    module: moved(recipe.module),
-    followers: recipe.followers.map(moved),
-  });
-  return {
-    ...plan,
-    modules: plan.modules.map(moved),
-    recipes: plan.recipes.map(move),
-    steps: plan.steps.map((step) => ({ ...step, jobs: step.jobs.map((job) => job.map(move)) })),
   };
 }
 
@@ -136,5 +112,5 @@ export async function rotate(
   }
   const bridges = stored(false);
   const model = rotateModel(imported.model, products, sublayers, bridges);
-  return { model, plan: movedOnto(plan, findModules(model, imported.config)), bridges };
+  return { model, plan: movedOnto(plan, counterpartIn(findModules(model, imported.config))), bridges };
 }

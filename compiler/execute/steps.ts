@@ -37,12 +37,13 @@ function requestsOf(recipes: readonly Recipe[]): Request[] {
     .map(({ module, needs, activations }) => ({ module, needs, activationSparsity: activations?.sparsity }));
 }
 
-/** Walks the plan's steps. `solve` gives each job's outcomes, which later steps then see in the model. */
+/** Walks the plan's steps. `solve` gives each job's outcomes, which later steps then see in `modelWith`. */
 export async function walkSteps(
   plan: Plan,
   workload: Workload,
   whole: Task,
   solve: (job: Job, statistics: ReadonlyMap<Module, Statistics>) => Outcome[] = solveJob,
+  modelWith = (outcomes: readonly Outcome[]): Model => rewriteModel(workload.model, replacementsOf(outcomes)),
 ): Promise<Outcome[]> {
   const costs = stepCosts(plan, workload.tokens);
   const task = whole.divided(sumOf(costs, (cost) => cost.gather + cost.solve));
@@ -54,7 +55,7 @@ export async function walkSteps(
     const requests = requestsOf(recipes);
     let statistics = new Map<Module, Statistics>();
     if (requests.length > 0) {
-      const current = rewriteModel(workload.model, replacementsOf(outcomes));
+      const current = modelWith(outcomes);
       const pending = [...recipes, ...upcoming].map((recipe) => recipe.module);
       const gathering = task.part(`calibrating ${step.label}`, costs[index].gather);
       statistics = await calibrator.gather(current, { requests, later: requestsOf(upcoming), pending }, gathering);

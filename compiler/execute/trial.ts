@@ -34,8 +34,18 @@ function nextTokenLoss(logits: Matrix, feeds: Feeds): number {
   return total(losses) / Math.max(targets.filter((target) => target >= 0).length, 1);
 }
 
+/** The model that a candidate plan gives. */
+export type Build = (candidate: Plan, workload: Workload, task: Task) => Promise<Model>;
+
+const compressed: Build = async (candidate, workload, task) =>
+  rewriteModel(workload.model, replacementsOf(await walkSteps(candidate, workload, task)));
+
 /** The loss is next-token cross-entropy for a causal model, and otherwise the squared distance from the dense output. */
-export function trialRunner(workload: Workload, causal: boolean): (candidate: Plan, task: Task) => Promise<number> {
+export function trialRunner(
+  workload: Workload,
+  causal: boolean,
+  build = compressed,
+): (candidate: Plan, task: Task) => Promise<number> {
   const { model: dense, samples } = workload;
   const { fitting, heldOut } = splitForSearch(samples.length);
   const fitOn = samples.filter((_, index) => index % 2 === 0);
@@ -66,12 +76,9 @@ export function trialRunner(workload: Workload, causal: boolean): (candidate: Pl
     const task = whole.divided(5);
     if (!causal) expected ??= await eachOutput(dense, task.part("", 0), (rows) => rows);
     const tokens = (workload.tokens * fitting) / samples.length;
-    const outcomes = await walkSteps(candidate, { model: dense, samples: fitOn, tokens }, task.part("", 4));
-    const losses = await eachOutput(
-      rewriteModel(dense, replacementsOf(outcomes)),
-      task.part("scoring", 1),
-      (rows, index) =>
-        expected ? norm(subtract(rows, expected[index])) ** 2 / rows.data.length : nextTokenLoss(rows, scoreOn[index]),
+    const model = await build(candidate, { model: dense, samples: fitOn, tokens }, task.part("", 4));
+    const losses = await eachOutput(model, task.part("scoring", 1), (rows, index) =>
+      expected ? norm(subtract(rows, expected[index])) ** 2 / rows.data.length : nextTokenLoss(rows, scoreOn[index]),
     );
     const loss = total(Float64Array.from(losses)) / losses.length;
     return Number.isNaN(loss) ? Infinity : loss;

@@ -36,11 +36,21 @@ export interface Configuration<Specs extends OptionSpecs> {
   note(message: string): void;
 }
 
+/** An attention or MLP with `count` heads or neurons. Each owns an equal run of rows in `inputs` and of columns in `output`. */
+export interface UnitLayers {
+  readonly count: number;
+  readonly inputs: readonly Layer[];
+  /** The only one that has statistics. */
+  readonly output: Layer;
+}
+
 export interface Pruner<Specs extends OptionSpecs = OptionSpecs> extends MethodBase<Specs>, Searching<Specs> {
   readonly stage: "prune";
   /** Settles options that depend on other modules, before any is pruned. Gives one set for each module. */
   configure?(problem: Configuration<Specs>, options: Options<Specs>): Promise<Options<Specs>[]>;
   prune(layer: Layer, target: Target, options: Options<Specs>): Pruned;
+  /** For `pattern heads` and `neurons`: a score for each unit. The lowest go. */
+  scoreUnits?(layers: UnitLayers, options: Options<Specs>): Float64Array;
   /** Prunes and quantizes in one sweep, for a quantizer that asks for it. */
   pruneOnGrid?(layer: Layer, target: Target, options: Options<Specs>, grid: GridRequest): Pruned;
 }

@@ -15,6 +15,8 @@ export interface Effort extends PlanCost {
   readonly rows: number;
   readonly load: number;
   readonly rotate: number;
+  /** Choosing the heads and neurons to remove. */
+  readonly shrink?: PlanCost;
   /** One pass of each metric; it is run for the dense model and for the compiled one. */
   readonly metrics: ReadonlyMap<string, number>;
 }
@@ -26,15 +28,19 @@ export function effortOf(
   prepared: ReadonlyMap<string, PreparedMetric>,
 ): Effort {
   const rotating = rotationSteps(plan).flatMap(({ requests }) => requests);
-  const asks = [...rotating, ...plan.recipes, ...measuringPlan(plan).recipes].some(({ needs }) => needs.length > 0);
-  const calibrates = data !== undefined && (asks || searchesOf(plan).length > 0);
+  const plans = plan.shrinking ? [plan.shrinking.plan, plan] : [plan];
+  const recipes = plans.flatMap((one) => [...one.recipes, ...measuringPlan(one).recipes]);
+  const asks = [...rotating, ...recipes].some(({ needs }) => needs.length > 0);
+  const calibrates = data !== undefined && (asks || plans.flatMap(searchesOf).length > 0);
   const scale = plan.modules.some((module) => module.convolution?.kernel.length === 2) ? ROWS_PER_IMAGE : 1;
   const rows = calibrates ? data.tokens * scale : 0;
-  const cost = planCost(plan, { samples: data?.samples ?? 0, tokens: rows });
+  const workload = { samples: data?.samples ?? 0, tokens: rows };
+  const cost = planCost(plan, workload);
+  const shrink = plan.shrinking && planCost(plan.shrinking.plan, workload);
   // Writing text is bound by memory, and takes a few times as long as reading it.
   const load = data?.provenance.text === "self-written" ? 4 * forwardCost(plan.modules, rows) : 0;
   const metrics = new Map([...prepared].map(([name, { tokens }]) => [name, forwardCost(plan.modules, tokens * scale)]));
   const rotate = rotationsCost(plan, rows);
-  const total = cost.total + rotate + load + 2 * sumOf(metrics.values(), (amount) => amount);
-  return { ...cost, calibrates, rows, load, rotate, metrics, total };
+  const total = cost.total + (shrink?.total ?? 0) + rotate + load + 2 * sumOf(metrics.values(), (amount) => amount);
+  return { ...cost, calibrates, rows, load, rotate, shrink, metrics, total };
 }

@@ -1,6 +1,8 @@
 /** The plan's types: what each module becomes, and in which order. */
+
 import type { CatalogueEntry, OptionSpecs, Options } from "../../dsl/catalogue.js";
 import type { Activations, Span } from "../../dsl/spec.js";
+import type { Model } from "../../runtime/onnx/ir.js";
 import type { StatisticName, Target } from "../methods/layer.js";
 import type { Allocator, Decomposer, Pruner, Quantizer, Reconstructor, Refiner, Rotator } from "../methods/method.js";
 import type { Module } from "../modules/module.js";
@@ -53,11 +55,20 @@ export interface Rotation {
   readonly layout: Layout;
 }
 
+/** The removal of heads and neurons, which comes before the steps. */
+export interface Shrinking {
+  /** On the dense model's modules. Each job is one sublayer. */
+  readonly plan: Plan;
+  /** The model with stand-in units removed, which has the shapes that are expected. */
+  readonly expected: Model;
+}
+
 export interface Plan {
-  /** Every module of the model, in running order. */
+  /** Every module of the model, in running order, with the shape that it has after any shrinking. */
   readonly modules: readonly Module[];
   readonly recipes: readonly Recipe[];
   readonly steps: readonly Step[];
+  readonly shrinking?: Shrinking;
   readonly rotations?: readonly Rotation[];
 }
 

@@ -1,15 +1,17 @@
 /** Turns each module's settings into a recipe: methods looked up, defaults chosen, ties joined. */
+
 import type { Catalogue, CatalogueEntry, MethodStage } from "../../dsl/catalogue.js";
 import type { Settings, Span } from "../../dsl/spec.js";
 import { groupBy } from "../collections.js";
 import { defaultOptions, findEntry } from "../entries.js";
 import type { StatisticName, Target } from "../methods/layer.js";
 import type { Pruner } from "../methods/method.js";
+import { removesUnits } from "../methods/units.js";
 import type { Module } from "../modules/module.js";
 import { passesOf, type Recipe, type Use } from "./recipe.js";
 
 /** What a bare `sparsity` gets, with statistics to work from and without. */
-const DEFAULT_PRUNER = { calibrated: "sparsegpt", dataFree: "magnitude" } as const;
+const DEFAULT_PRUNER = { calibrated: "sparsegpt", units: "wanda", dataFree: "magnitude" } as const;
 
 function targetOf(settings: Settings): { target: Target; rule: number; span: Span } | undefined {
   const { pattern, sparsity } = settings;
@@ -77,7 +79,8 @@ function complete(recipe: Recipe, catalogue: Catalogue, calibrated: boolean): Re
   const observable = calibrated && recipe.module.kind !== "embedding";
   let { prune } = recipe;
   if (recipe.target && !prune && !recipe.decompose) {
-    const method = findEntry<Pruner>(catalogue, "prune", DEFAULT_PRUNER[observable ? "calibrated" : "dataFree"]);
+    const informed = removesUnits(recipe.target.pattern) ? "units" : "calibrated";
+    const method = findEntry<Pruner>(catalogue, "prune", DEFAULT_PRUNER[observable ? informed : "dataFree"]);
     prune = { method, options: defaultOptions(method), given: [], span: recipe.span, implied: true };
   }
   const needs: StatisticName[] = passesOf({ ...recipe, prune }).flatMap((use) => use.method.needs(use.options));

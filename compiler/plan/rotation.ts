@@ -36,7 +36,7 @@ function checkSelection(chosen: readonly Module[], all: readonly Module[], strea
 
 export function planRotations(
   model: Model,
-  { modules, recipes }: Pick<Plan, "modules" | "recipes">,
+  { modules, recipes, shrinking }: Pick<Plan, "modules" | "recipes" | "shrinking">,
   settings: ReadonlyMap<string, Settings>,
   catalogue: Catalogue,
   calibrated: boolean,
@@ -55,6 +55,9 @@ export function planRotations(
     try {
       if (!calibrated && method.needs(options).length > 0) {
         throw new SparsecError("calibration-missing", `rotate ${method.name} needs calibration data.`, NEEDS_CALIBRATE);
+      }
+      if (shrinking) {
+        throw cannotRotate("A spec cannot both rotate and remove heads or neurons", "Remove the rotate clause.");
       }
       const wanted = method.layout(options);
       checkSelection(chosen, modules, wanted.stream);

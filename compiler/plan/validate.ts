@@ -12,7 +12,7 @@ import { passesOf, type Recipe } from "./recipe.js";
 import { decompositionSets, groupDecomposition } from "./schedule.js";
 import { shapesOf } from "./storage.js";
 
-interface Fault {
+export interface Fault {
   readonly code: string;
   readonly span: Span;
   readonly cause: string;
@@ -50,7 +50,10 @@ function* patternFaults({ module, target, prune, span }: Recipe): Generator<Faul
     const hint = `Add keep ${module.name}, or give it a sparsity instead of ${pattern.n}:${pattern.m}.`;
     yield { code: "pattern-does-not-fit", span, cause, hint };
   }
-  if (pattern && prune?.implied && prune.method.patterns?.includes(pattern.kind) === false) {
+  if (pattern?.kind === "channels" && prune?.implied) {
+    const hint = "pattern neurons and pattern heads make a transformer smaller; a convolution takes block(rows, cols).";
+    yield { code: "pattern-unsupported", span, cause: "No built-in method can remove channels", hint };
+  } else if (pattern && prune?.implied && prune.method.patterns?.includes(pattern.kind) === false) {
     const cause = `The default, prune ${prune.method.name}, cannot remove ${pattern.kind}`;
     yield { code: "pattern-unsupported", span, cause, hint: "sparsec methods lists the patterns of each method." };
   }
@@ -96,7 +99,7 @@ export function rewriteDiagnostics(model: Model, recipes: readonly Recipe[]): Di
   });
 }
 
-function refusalAt(span: Span, attempt: () => unknown): Diagnostic[] {
+export function refusalAt(span: Span, attempt: () => unknown): Diagnostic[] {
   try {
     attempt();
     return [];
@@ -129,6 +132,13 @@ function tieDiagnostics(modules: readonly Module[], recipes: readonly Recipe[]):
   });
 }
 
+export function mergedFaults(faults: readonly (Fault & { readonly name: string })[]): Diagnostic[] {
+  return groupBy(faults, (fault) => `${fault.span.start}/${fault.cause}`).map((same): Diagnostic => {
+    const { code, span, cause, hint, severity = "error" } = same[0];
+    return { severity, code, span, hint, message: `${cause} (${formatNames(same.map((fault) => fault.name))}).` };
+  });
+}
+
 export function validateRecipes(
   modules: readonly Module[],
   recipes: readonly Recipe[],
@@ -140,9 +150,5 @@ export function validateRecipes(
       name: recipe.module.name,
     })),
   );
-  const merged = groupBy(faults, (fault) => `${fault.span.start}/${fault.cause}`).map((same): Diagnostic => {
-    const { code, span, cause, hint, severity = "error" } = same[0];
-    return { severity, code, span, hint, message: `${cause} (${formatNames(same.map((fault) => fault.name))}).` };
-  });
-  return [...merged, ...groupingDiagnostics(recipes), ...tieDiagnostics(modules, recipes)];
+  return [...mergedFaults(faults), ...groupingDiagnostics(recipes), ...tieDiagnostics(modules, recipes)];
 }

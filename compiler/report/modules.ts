@@ -83,7 +83,7 @@ export function overallSparsity(modules: readonly ModuleReport[]): Report["spars
   const selected = stored.filter(({ passes }) =>
     passes.some(({ stage }) => stage === "prune" || stage === "decompose"),
   );
-  const size = ({ shape }: ModuleReport): number => shape[0] * shape[1];
+  const size = ({ shape, denseShape = shape }: ModuleReport): number => denseShape[0] * denseShape[1];
   const mean = (some: readonly ModuleReport[]): number =>
     some.length === 0 ? 0 : sumOf(some, (module) => size(module) * module.sparsity) / sumOf(some, size);
   const added = sumOf(modules, (module) => (module.added ? size(module) * (1 - module.sparsity) : 0));

@@ -12,6 +12,8 @@ export interface ModuleReport {
   readonly name: string;
   /** [out, in]. */
   readonly shape: readonly [number, number];
+  /** Its shape before heads or neurons were removed, if a rule removed any. */
+  readonly denseShape?: readonly [number, number];
   /** The share of the dense weight count that is removed. */
   readonly sparsity: number;
   readonly format: string;

@@ -3,12 +3,14 @@ import { join } from "node:path";
 import { beforeAll, describe, expect, it } from "vitest";
 import { compile } from "../../compiler/index.js";
 import { findModules } from "../../compiler/modules/find.js";
+import { shrinkModel } from "../../compiler/shrink/shrink.js";
 import { tensorToValue } from "../../runtime/execute/boundary.js";
 import { readModelFile, writeModelFile } from "../../runtime/node/onnx-file.js";
 import { InferenceSession } from "../../runtime/node.js";
 import { python, root, runPython, scratchFolder } from "../support/environment.js";
 import { expectSameModules, lossless, namesOf, rewritten } from "../support/rewriting.js";
 import { expectSameOutputs, randomTensor, runReference } from "../support/sessions.js";
+import { someSelections, zeroedModel } from "../support/shrinking.js";
 import { encodeSafetensors } from "../support/tiny-models.js";
 
 const folder = scratchFolder();
@@ -90,6 +92,18 @@ describe.skipIf(!python)("other people's exports", () => {
       }
     });
 
+    it.skipIf(name === "resnet")("loses heads and neurons as if they were zeroed", async () => {
+      const model = readModelFile(path);
+      const [feeds, selections] = [feedsFor(model), someSelections(model, { num_attention_heads: 4 })];
+      const shrunk = join(folder, `${name}.shrunk.compiled`);
+      writeModelFile(shrinkModel(model, selections), shrunk);
+      const expected = widened(await runReference(zeroedModel(model, selections), feeds));
+      const session = await InferenceSession.create(shrunk, { delegate: false });
+      for (const actual of [await runReference(shrunk, feeds), await session.run(feeds)]) {
+        expectSameOutputs(widened(actual), expected, name.endsWith("half") ? 2e-2 : 1e-4);
+      }
+    });
+
     it("compiles from tensors, keeps its inputs and outputs, and runs alike in both runtimes", async () => {
       const model = readModelFile(path);
       const feeds = feedsFor(model);
@@ -126,6 +140,6 @@ describe.skipIf(!python)("other people's exports", () => {
 paths = [path for path in glob.glob(sys.argv[1] + "/*.compiled") if "fused" not in path]
 for path in paths: onnx.checker.check_model(path, full_check=True)
 print(len(paths))`;
-    expect(runPython("-c", script, folder).trim()).toBe("30");
+    expect(runPython("-c", script, folder).trim()).toBe("39");
   });
 });

@@ -9,7 +9,7 @@ import { SparsecError } from "../../../runtime/errors.js";
 import { groupBy } from "../../collections.js";
 import type { ModuleShape, Target } from "../layer.js";
 import { defineAllocator } from "../method.js";
-import { maskPatterns } from "../select.js";
+import { maskAndUnitPatterns } from "../units.js";
 import { clamp, percent, perUnit, reported, TOLERANCE, targetsOf, unitsOf, weightedMean } from "./budget.js";
 
 /** The paper's step of 0.002 over 32 blocks, as a gap between the first block and the last. */
@@ -81,7 +81,7 @@ export const atp = defineAllocator({
   summary: "Raises sparsity linearly with depth, and searches for the slope on held-out calibration samples.",
   paper: "Determining Layer-wise Sparsity for Large Language Models Through a Theoretical Perspective",
   options,
-  patterns: maskPatterns,
+  patterns: maskAndUnitPatterns,
   needs: () => [],
 
   trials: (modules, target, settings) =>

@@ -2,7 +2,7 @@
 import { sumOf } from "../../collections.js";
 import type { ModuleShape } from "../layer.js";
 import { defineAllocator } from "../method.js";
-import { maskPatterns } from "../select.js";
+import { maskAndUnitPatterns } from "../units.js";
 import { reported, sizeOf, survivorCount, targetsKeeping } from "./budget.js";
 
 function dimensionSum({ rows, cols, convolution }: ModuleShape): number {
@@ -16,7 +16,7 @@ export const erk = defineAllocator({
   name: "erk",
   summary: "Keeps weights in proportion to the sum of each module's dimensions, so small modules stay denser.",
   options: {},
-  patterns: maskPatterns,
+  patterns: maskAndUnitPatterns,
   needs: () => [],
 
   allocate(problem) {

@@ -6,7 +6,7 @@
  */
 import { shareOfRemaining } from "../../kernels/magnitudes.js";
 import { defineAllocator } from "../method.js";
-import { maskPatterns } from "../select.js";
+import { maskAndUnitPatterns } from "../units.js";
 import { allocateByRank, rankingCost, rankingOf } from "./ranking.js";
 
 export function lampScores(sorted: Float32Array): Float64Array {
@@ -21,7 +21,7 @@ export const lamp = defineAllocator({
   summary: "Sets one threshold on magnitudes that are rescaled within each module. Needs no data.",
   paper: "Layer-adaptive Sparsity for the Magnitude-based Pruning",
   options: {},
-  patterns: maskPatterns,
+  patterns: maskAndUnitPatterns,
   needs: () => [],
   cost: rankingCost,
   measure: (layers) => layers.map(({ weight }) => rankingOf(weight, lampScores)),

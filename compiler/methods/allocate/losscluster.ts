@@ -13,7 +13,7 @@ import { columnDots, total } from "../../linalg/reduce.js";
 import { dampedGram, dampingOption, withDamping } from "../damping.js";
 import type { Layer, Target } from "../layer.js";
 import { defineAllocator } from "../method.js";
-import { maskPatterns } from "../select.js";
+import { maskAndUnitPatterns } from "../units.js";
 import { clamp, MOST_REMOVED, percent, perUnit, type Range, reported, shiftToBudget, TOLERANCE } from "./budget.js";
 import { clusterValues } from "./clusters.js";
 
@@ -72,7 +72,7 @@ export const losscluster = defineAllocator({
   summary: "Clusters modules by their estimated pruning loss, and prunes the cheapest cluster hardest.",
   paper: "Aggressive Post-Training Compression on Extremely Large Language Models",
   options,
-  patterns: maskPatterns,
+  patterns: maskAndUnitPatterns,
   needs: ({ by }) => (by === "loss" ? ["gram"] : []),
   cost: ({ cols }, _, { by }) => (by === "loss" ? cols ** 3 : 0),
 

@@ -2,7 +2,7 @@
 import { countAbove } from "../../kernels/tally.js";
 import { sum } from "../../linalg/reduce.js";
 import { defineAllocator } from "../method.js";
-import { maskPatterns } from "../select.js";
+import { maskAndUnitPatterns } from "../units.js";
 import { reported } from "./budget.js";
 import { granularityOption, spreadByImportance, summarizePooled } from "./importance.js";
 
@@ -22,7 +22,7 @@ export const owl = defineAllocator({
     },
     granularity: granularityOption,
   },
-  patterns: maskPatterns,
+  patterns: maskAndUnitPatterns,
   needs: () => ["energy"],
   cost: ({ rows, cols }) => 600 * rows * cols,
 

@@ -1,15 +1,22 @@
 /** Drops the weights of least magnitude. It reads no data. */
+
 import { absolute } from "../../linalg/entrywise.js";
+import { columnNorms, rowNorms } from "../../linalg/reduce.js";
 import { definePruner } from "../method.js";
-import { maskPatterns, pruneByScore, scopeOption } from "../select.js";
+import { pruneByScore, scopeOption } from "../select.js";
+import { maskAndUnitPatterns, sumByUnit } from "../units.js";
 
 export const magnitude = definePruner({
   stage: "prune",
   name: "magnitude",
   summary: "Drops the smallest weights. Needs no data.",
   options: { scope: scopeOption("matrix") },
-  patterns: maskPatterns,
+  patterns: maskAndUnitPatterns,
   needs: () => [],
   cost: ({ rows, cols }) => 500 * rows * cols,
   prune: ({ weight }, target, { scope }) => pruneByScore(weight, absolute(weight), target, scope),
+  scoreUnits: ({ count, inputs, output }) =>
+    [...inputs.map(({ weight }) => rowNorms(weight, 1)), columnNorms(output.weight, 1)]
+      .map((norms) => sumByUnit(norms, count))
+      .reduce((sums, more) => sums.map((sum, unit) => sum + more[unit])),
 });

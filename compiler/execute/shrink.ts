@@ -1,0 +1,128 @@
+/** Picks each sublayer's heads or neurons block by block, then gives the smaller model with the plan moved onto it. */
+
+import { SparsecError } from "../../runtime/errors.js";
+import { pack } from "../../runtime/formats/pack.js";
+import type { Model } from "../../runtime/onnx/ir.js";
+import type { Feeds } from "../data/source.js";
+import { promptFeeds } from "../data/text-model.js";
+import { rewriteModel } from "../emit/rewrite.js";
+import type { ImportedModel } from "../import/imported.js";
+import { scaleColumns } from "../linalg/entrywise.js";
+import { type Matrix, matrixOf } from "../linalg/matrix.js";
+import { ascendingOrder } from "../linalg/permute.js";
+import { multiplyVector } from "../linalg/product.js";
+import type { Statistics } from "../methods/layer.js";
+import type { Module, Replacement } from "../modules/module.js";
+import { movedOnto } from "../plan/moved.js";
+import type { Job, Plan } from "../plan/recipe.js";
+import { keptUnits, unitsOfJob } from "../plan/shrinking.js";
+import type { Task } from "../progress.js";
+import { modulesAfter } from "../shrink/modules.js";
+import { type Selection, shiftBiases, shrinkModel } from "../shrink/shrink.js";
+import { unitsAlong } from "../shrink/units.js";
+import { syntheticFeeds } from "../tools/synthetic.js";
+import { agreeOn, firstOutput } from "./confirm.js";
+import { measureError } from "./error.js";
+import { layerOf, type Outcome } from "./solve.js";
+import { type Workload, walkSteps } from "./steps.js";
+
+/** A selection, with what the report says of it. */
+export interface Removal extends Selection, Pick<Outcome, "error" | "errorOf" | "notes"> {
+  readonly job: Job;
+}
+
+/** 1 for each column of the output projection that stays. */
+function keptColumns({ units, kept }: Selection): Float32Array {
+  const staying = new Set(kept);
+  return Float32Array.from(unitsAlong(units, units.output), (unit) => Number(staying.has(unit)));
+}
+
+function chooseUnits(job: Job, statistics: ReadonlyMap<Module, Statistics>): Removal {
+  const [{ prune }, units] = [job[0], unitsOfJob(job)];
+  const notes = new Set<string>();
+  const [output, ...inputs] = [units.output, ...units.inputs].map((module) =>
+    layerOf(module, statistics.get(module), (text) => notes.add(text)),
+  );
+  const scores = prune?.method.scoreUnits?.({ count: units.count, inputs, output }, prune.options);
+  if (scores?.length !== units.count || scores.some(Number.isNaN)) {
+    throw new SparsecError(
+      "scores-invalid",
+      `prune ${prune?.method.name} gave no score for some ${units.kind} of ${units.sublayer}.`,
+    );
+  }
+  const kept = [...ascendingOrder(scores).slice(-keptUnits(job, units))].sort((a, b) => a - b);
+  const columns = keptColumns({ units, kept });
+  let shift: Float32Array | undefined;
+  if (output.bias && output.statistics.tokens > 0 && kept.length < units.count) {
+    const removed = Float32Array.from(output.statistics.get("mean"), (mean, column) => mean * (1 - columns[column]));
+    shift = multiplyVector(output.weight, removed);
+  }
+  const error = measureError(output, [{ weight: scaleColumns(output.weight, columns) }]);
+  return { job, units, kept, shift, ...error, notes: [...notes] };
+}
+
+function zeroed(selection: Selection): [Module, Replacement] {
+  const { output } = selection.units;
+  const { rows, cols, data } = scaleColumns(
+    matrixOf(output.rows, output.cols, output.weight()),
+    keptColumns(selection),
+  );
+  return [output, { factors: [{ weight: pack({ rows, cols, values: data, precision: { kind: "f32" } }) }] }];
+}
+
+/** What the shrunk model computes, at the full size: the removed units' columns are zero. */
+function maskedModel(model: Model, selections: readonly Selection[]): Model {
+  return rewriteModel(shiftBiases(model, selections), new Map(selections.map(zeroed)));
+}
+
+/** Each block's statistics come from the model without the units that earlier blocks lost. */
+export async function chooseAllUnits(plan: Plan, workload: Workload, task: Task): Promise<Removal[]> {
+  const removals: Removal[] = [];
+  const choose = (job: Job, statistics: ReadonlyMap<Module, Statistics>): [] => {
+    removals.push(chooseUnits(job, statistics));
+    return [];
+  };
+  await walkSteps(plan, workload, task, choose, () => shrinkModel(workload.model, removals));
+  return removals;
+}
+
+/** Shapes that are only known at run time could hide a mistake, so one sample has to confirm the result. */
+async function confirm(
+  imported: ImportedModel,
+  shrunk: Model,
+  removals: readonly Removal[],
+  sample: Feeds | undefined,
+  threads: number,
+): Promise<boolean> {
+  const failed = (error: unknown): undefined => {
+    if (!(error instanceof SparsecError)) throw error;
+    return undefined;
+  };
+  const masked = maskedModel(imported.model, removals);
+  const reference = async (make: () => Feeds): Promise<{ feeds: Feeds; expected: Matrix }> => {
+    const feeds = make();
+    return { feeds, expected: await firstOutput(masked, feeds, threads) };
+  };
+  const known =
+    (await reference(() => sample ?? promptFeeds(imported, "Any few words will do here.")).catch(failed)) ??
+    (await reference(() => syntheticFeeds(imported, 8)).catch(failed));
+  if (!known) return false;
+  if (await agreeOn(shrunk, known.feeds, known.expected, threads).catch(failed)) return true;
+  const message =
+    "Without the chosen heads or neurons the graph does not compute what it should, so it is not built as it seems.";
+  throw new SparsecError("cannot-shrink", message, "Use a pattern that leaves shapes alone, such as 2:4.");
+}
+
+export async function shrink(
+  imported: ImportedModel,
+  plan: Plan,
+  removals: readonly Removal[],
+  { samples, threads, note }: { samples: readonly Feeds[]; threads: number; note(text: string): void },
+): Promise<{ model: Model; plan: Plan }> {
+  const model = shrinkModel(imported.model, removals);
+  const moved = modulesAfter(model, imported.config, plan.shrinking?.plan.modules ?? [], removals);
+  if (!(await confirm(imported, model, removals, samples[0], threads))) {
+    note("The smaller graph was not run, because no input could be made up for it. Calibration data would supply one.");
+  }
+  return { model, plan: movedOnto(plan, moved) };
+}

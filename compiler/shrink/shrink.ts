@@ -1,0 +1,151 @@
+/**
+ * Removes heads and neurons from a graph. Each sublayer's units are followed from the rows of its input projections
+ * to the columns of its output projection, and every constant that they meet on the way is cut to match.
+ */
+import { readFloat } from "../../runtime/onnx/attributes.js";
+import { fromValue, toFloat32 } from "../../runtime/onnx/constants.js";
+import type { Model } from "../../runtime/onnx/ir.js";
+import { biasOf } from "../modules/activation.js";
+import { floatConstant } from "../modules/constants.js";
+import { buildDataflow, type Dataflow, readsShapeOnly, type Step, type Value } from "../modules/dataflow.js";
+import type { Module } from "../modules/module.js";
+import { range, type Site } from "../modules/site.js";
+import { findSites } from "../modules/sites.js";
+import { Editor } from "./editor.js";
+import { fusedAttention, isFusedAttention } from "./fused.js";
+import { alongLastAxis, axisFromEnd, cannotShrink, type Layout, sameUnits } from "./layout.js";
+import { follow } from "./operators.js";
+import { Trace } from "./trace.js";
+import { type Units, unitsAlong } from "./units.js";
+
+/** What becomes of one sublayer. */
+export interface Selection {
+  readonly units: Units<Module>;
+  /** The units that stay, in ascending order. */
+  readonly kept: readonly number[];
+  /** Added to the result of the output projection, through its bias. */
+  readonly shift?: Float32Array;
+}
+
+function sitesOf(module: Module, sites: readonly Site[]): Site[] {
+  const applies = (site: Site): boolean =>
+    module.placement?.sites.some(({ key, tensor }) => key === site.key && tensor === site.parts[0].dense?.tensor) ??
+    false;
+  return sites.filter(applies);
+}
+
+/** A product of the sublayer, with the unit of each row of its weight, or of each column for the output projection. */
+interface Product {
+  readonly site: Site;
+  readonly along: number[];
+  readonly last: boolean;
+}
+
+function productsOf(units: Units<Module>, sites: readonly Site[]): Map<Step, Product> {
+  const products = new Map<Step, Product>();
+  for (const module of [...units.inputs, units.output]) {
+    const [own, last] = [unitsAlong(units, module), module === units.output];
+    for (const site of sitesOf(module, sites)) {
+      const along = products.get(site.step)?.along ?? new Array<number>(last ? site.cols : site.rows).fill(-1);
+      const places = (last ? undefined : module.placement?.rows) ?? range(own.length);
+      for (const [index, place] of places.entries()) along[place] = own[index];
+      products.set(site.step, { site, along, last });
+    }
+  }
+  for (const { site, along } of products.values()) {
+    const plain = site.operand === 1 && site.dims.length === 2 && !site.transposedInput && site.parts.length === 1;
+    if (!plain) throw cannotShrink(units.sublayer, "one of its products does not take a single matrix on the right");
+    if (along.includes(-1))
+      throw cannotShrink(units.sublayer, "one of its weights is fused with that of another layer");
+  }
+  return products;
+}
+
+function project(trace: Trace, { site, along, last }: Product): Layout[] {
+  const { step, transposed } = site;
+  trace.slice(step, 1, transposed === last ? -2 : -1, along);
+  if (last) {
+    const input = trace.layoutOf(site.input);
+    if (input && axisFromEnd(input) === -1 && sameUnits(input.units, along)) return [];
+    throw trace.refusal(step, "does not get the heads or neurons in their own order");
+  }
+  const layout = alongLastAxis(along, step.op === "Gemm" ? 2 : 3);
+  if (site.bias) trace.align(step, 2, layout);
+  return [layout];
+}
+
+/** False when it stops at a new cache input. That shows only where it meets the units, and may be read earlier. */
+function walk(trace: Trace, { steps }: Dataflow, products: ReadonlyMap<Step, Product>, width: number): boolean {
+  const known = trace.caches.size;
+  for (const step of steps) {
+    const product = products.get(step);
+    const input = readsShapeOnly(step) ? undefined : trace.layoutOf(step.inputs.find((value) => trace.layoutOf(value)));
+    let layouts: (Layout | undefined)[] = product ? project(trace, product) : [];
+    if ((product || input) && isFusedAttention(step)) layouts = fusedAttention(trace, step, width);
+    else if (input && !product) layouts = follow(trace, step, input);
+    for (const [index, output] of step.outputs.entries()) {
+      const layout = layouts[index];
+      if (layout) trace.layouts.set(output, layout);
+    }
+    if (trace.caches.size > known) return false;
+  }
+  return true;
+}
+
+function redeclare(editor: Editor, trace: Trace, value: Value, layout: Layout, cache: boolean): void {
+  const axis = axisFromEnd(layout);
+  editor.redeclare(value, (declared) => {
+    // Clients size the first, empty cache from its declaration, and config.json no longer tells them.
+    if (cache) return (declared ?? layout.dims.map(() => null)).with(axis, trace.scaled(layout.units.length));
+    const size = declared?.at(axis);
+    if (size === undefined) return declared;
+    return declared?.with(axis, typeof size === "number" && size > 0 ? trace.scaled(size) : null);
+  });
+}
+
+function shrinkSublayer(editor: Editor, dataflow: Dataflow, sites: readonly Site[], { units, kept }: Selection): void {
+  const products = productsOf(units, sites);
+  const caches = new Map<Value, Layout>();
+  let trace: Trace;
+  do trace = new Trace(units.sublayer, units.count, new Set(kept), caches);
+  while (!walk(trace, dataflow, products, units.output.cols));
+
+  for (const [value, layout] of trace.layouts) {
+    const output = dataflow.outputs.has(value);
+    if (output && !value.name.startsWith("present")) {
+      throw cannotShrink(units.sublayer, `the model's output "${value.name}" would change its shape`);
+    }
+    redeclare(editor, trace, value, layout, output || caches.has(value));
+  }
+  for (const edit of trace.edits) edit(editor);
+}
+
+function shiftBias(editor: Editor, site: Site, shift: Float32Array): void {
+  const bias = biasOf(site);
+  const tensor = bias?.constant.leaves[0].tensor;
+  const step = site.bias ? site.step : site.output.consumers.find((reader) => !readsShapeOnly(reader));
+  if (!bias || !tensor || !step || bias.scale === 0) return;
+  const index = step.inputs.findLastIndex((input) => floatConstant(input)?.leaves[0].tensor === tensor);
+  const factor = readFloat(site.step.node, "alpha", 1) / bias.scale;
+  const data = toFloat32(tensor).map((value, row) => value + factor * shift[row]);
+  const { type, dims } = bias.constant;
+  editor.setInput(step, index, editor.constant(fromValue({ type, dims, data }), step.node.inputs[index]));
+}
+
+function edited(model: Model, selections: readonly Selection[], shrinks: boolean): Model {
+  const dataflow = buildDataflow(model.graph);
+  const sites = findSites(dataflow);
+  const editor = new Editor(model);
+  for (const selection of selections) {
+    const { units, shift } = selection;
+    if (shrinks && units.count > 1) shrinkSublayer(editor, dataflow, sites, selection);
+    if (shift) for (const site of sitesOf(units.output, sites)) shiftBias(editor, site, shift);
+  }
+  return editor.finish();
+}
+
+/** Throws a SparsecError for a sublayer that it cannot follow. Weights are read only when the result's are. */
+export const shrinkModel = (model: Model, selections: readonly Selection[]): Model => edited(model, selections, true);
+
+/** The model at its full size, with only the biases changed. */
+export const shiftBiases = (model: Model, selections: readonly Selection[]): Model => edited(model, selections, false);
