@@ -107,7 +107,7 @@ export class Editor {
     const redeclared = (infos: readonly ValueInfo[]): ValueInfo[] =>
       infos.map((info) => {
         const change = changes.get(info.name);
-        return change ? { ...info, dims: change(info.dims) } : info;
+        return change && info.type ? { ...info, dims: change(info.dims) } : info;
       });
     return {
       ...graph,

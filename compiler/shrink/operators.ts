@@ -50,10 +50,10 @@ const product: Rule = (trace, step, input) => {
 const concat: Rule = (trace, step, input) => {
   const axis = axisOf(step, input, 0);
   const parts = step.inputs.map((value) => trace.layoutOf(value));
-  const dims = input.dims.with(
-    axis,
-    sumOf(parts, (part) => part?.dims[axis] ?? Number.NaN),
-  );
+  const dims = input.dims.map((_, at) => {
+    const sizes = parts.map((part) => part?.dims[at] ?? Number.NaN);
+    return at === axis ? sumOf(sizes, (size) => size) : (sizes.find((size) => size > 0) ?? Number.NaN);
+  });
   if (axis === input.axis) {
     if (parts.some((part) => part?.axis !== axis))
       throw trace.refusal(step, "joins the heads or neurons to something else");
@@ -161,6 +161,24 @@ const rotary: Rule = (trace, step, input) => {
   return input;
 };
 
+/** A branch that has no use for a cache output gives an empty constant, whose shape has to agree too. */
+const choice: Rule = (trace, step, input) => {
+  for (const [index, value] of step.inputs.entries()) {
+    const { tensor, producer } = value ?? {};
+    if (!value || !producer || tensor?.byteLength !== 0) {
+      trace.fromCache(step, index, input);
+      continue;
+    }
+    if (tensor.dims[input.axis] !== input.units.length) continue;
+    const dims = tensor.dims.with(input.axis, trace.scaled(input.units.length));
+    trace.layouts.set(value, { ...input, dims: tensor.dims });
+    trace.edits.push((editor) =>
+      editor.setAttributes(producer, { value: { kind: "tensor", value: { ...tensor, dims } } }),
+    );
+  }
+  return input;
+};
+
 const rules = new Map<string, Rule>([
   ...[...elementwise].map((op) => [op, broadcast] as const),
   ...["Softmax", "LayerNormalization", "RMSNormalization", "SimplifiedLayerNormalization"].map(
@@ -185,8 +203,7 @@ const rules = new Map<string, Rule>([
       rearranged(trace, step, input, readInts(step.node, "perm", range(input.dims.length).reverse())),
   ],
   ["CastLike", (trace, step) => trace.layoutOf(step.inputs[0]) ?? []],
-  // A branch that has no use for a cache output gives an empty stand-in.
-  ["If", (_trace, _step, input) => input],
+  ["If", choice],
 ]);
 
 /** The layouts of the step's outputs. */

@@ -40,6 +40,15 @@ describe.each(["gpt2", "llama", "bert"])("a shrunk %s", (name) => {
   });
 });
 
+it.each(["gpt2", "llama"])("leaves every pattern of %s that our runtime fuses", async (name) => {
+  const { model } = await importModel(path(name), {});
+  const operators = async (one) => {
+    const steps = await (await InferenceSession.fromModel(one)).profile(stepFeeds(one.graph.inputs, [5, 9], 0, {}));
+    return steps.map((step) => step.operator);
+  };
+  expect(await operators(shrinkModel(model, someSelections(model)))).toEqual(await operators(model));
+});
+
 it("keeps any subset of heads, and leaves the other sublayers alone", async () => {
   const { model } = await importModel(path("gpt2"), {});
   const [{ units }] = someSelections(model);
