@@ -24,7 +24,11 @@ test.each(specs)("a spec in %s is sound", (file, text) => {
 });
 
 test.each(pages)("the links of %s lead to files", (page) => {
-  const targets = [...read(page).matchAll(/\]\((?!https?:)([^)#]+)[^)]*\)/g)].map((match) => match[1]);
+  const targets = [
+    ...read(page)
+      .replace(/```.*?```/gs, "")
+      .matchAll(/\]\((?!https?:)([^)#]+)[^)]*\)/g),
+  ].map((match) => match[1]);
   expect(targets.filter((target) => !existsSync(join(root, dirname(page), target)))).toEqual([]);
 });
 
