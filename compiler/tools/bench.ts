@@ -1,6 +1,7 @@
 /** `sparsec bench`: latency beside a second model or engine, measured in turns so that both see the same machine. */
 import { SparsecError } from "../../runtime/errors.js";
 import type { StepProfile } from "../../runtime/execute/step.js";
+import type { RunOptions as RunSettings } from "../../runtime/session.js";
 import type { TensorLike } from "../../runtime/tensor.js";
 import { groupBy, sumOf } from "../collections.js";
 import { importModel } from "../import/import.js";
@@ -103,18 +104,19 @@ async function profile(
   round: Round,
 ): Promise<StepProfile[]> {
   const session = ours.sessions[ours.sessions.length - 1];
-  let last: [Record<string, TensorLike>, object] = [{}, {}];
+  let steps: StepProfile[] = [];
   const spy = {
     inputMetadata: session.inputMetadata,
     outputNames: session.outputNames,
     release: () => session.release(),
-    run: (...call: typeof last) => {
-      last = call;
-      return session.run(call[0], call[1] as never);
+    run: async (feeds: Record<string, TensorLike>, options: RunSettings) => {
+      // Profiled first, because only the first run from a cache extends it in place.
+      steps = await session.profile(feeds, options);
+      return session.run(feeds, options);
     },
   };
   await round({ ...ours, sessions: [...ours.sessions.slice(0, -1), spy] }, imported);
-  return session.profile(last[0], last[1] as never);
+  return steps;
 }
 
 function layersOf(steps: readonly StepProfile[], imported: ImportedModel): LayerTiming[] {
