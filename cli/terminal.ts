@@ -71,7 +71,7 @@ export function warn(message: string): void {
 
 export function showError(code: string, message: string, hint?: string): void {
   tell(
-    `${paintError.red(`error[${code}]`)}: ${plain(message)}${hint ? `\n${paintError.cyan("hint")}: ${plain(hint)}` : ""}`,
+    `${paintError.red(`error ${code}`)}: ${plain(message)}${hint ? `\n  ${paintError.cyan("hint")}: ${plain(hint)}` : ""}`,
   );
 }
 

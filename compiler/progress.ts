@@ -43,7 +43,8 @@ export class Task implements Work {
       // The estimate counts as if a tenth of the work had already been timed.
       const weight = expectedSeconds === undefined ? 1e-3 : 0.1;
       const pace = (elapsed + weight * (expectedSeconds ?? 0)) / (share + weight);
-      options.onProgress?.({ kind: "work", label, share, secondsLeft: pace * (1 - share) });
+      const known = share > 0 || expectedSeconds !== undefined;
+      if (known) options.onProgress?.({ kind: "work", label, share, secondsLeft: pace * (1 - share) });
       // Solvers are synchronous, so this is where signals and timers get their turn.
       await setImmediate();
       options.signal?.throwIfAborted();

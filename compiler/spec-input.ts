@@ -3,6 +3,7 @@ import { dirname, resolve } from "node:path";
 import { type Diagnostic, formatDiagnostic, limits, locate, type Source } from "../dsl/index.js";
 import { SparsecError } from "../runtime/errors.js";
 import { readTextFile } from "./data/decode-text.js";
+import { accessing } from "./data/files.js";
 import { formatBytes } from "./quantities.js";
 
 /** The path of a spec file, or a spec's text with the folder that its paths start from. */
@@ -40,9 +41,7 @@ export function readSpec(input: SpecInput): { source: Source; directory: string 
   if (typeof input !== "string") {
     return { source: { file: input.file ?? "spec", text: input.text }, directory: resolve(input.directory ?? ".") };
   }
-  const size = /\.(onnx|safetensors)$/i.test(input)
-    ? Infinity
-    : (statSync(input, { throwIfNoEntry: false })?.size ?? 0);
+  const size = /\.(onnx|safetensors)$/i.test(input) ? Infinity : accessing(input, () => statSync(input).size);
   if (size > LARGEST_FILE) {
     const message = `${input} is not a spec: a spec is a text file of at most ${formatBytes(limits.characters)}.`;
     throw new SparsecError("spec-too-large", message, 'A model is named inside a spec, as in model "model.onnx".');

@@ -35,7 +35,9 @@ export function checkOutput(folder: string, names: readonly string[]): void {
   } catch (error) {
     throw fileError(folder, error);
   }
-  const foreign = earlierFiles(folder) ? undefined : names.find((name) => existsSync(join(folder, name)));
+  const earlier = earlierFiles(folder);
+  const ours = new Set(earlier && [...earlier, REPORT_FILE]);
+  const foreign = names.find((name) => !ours.has(name) && existsSync(join(folder, name)));
   if (foreign) {
     const message = `${join(folder, foreign)} was not written by sparsec, and compiling would replace it.`;
     throw new SparsecError("output-occupied", message, "Choose another folder with -o, or move the file.");

@@ -79,6 +79,7 @@ test.each([
   [2, ["eval", output]],
   [1, ["compile", folder.path("absent.sparse")]],
   [1, ["check", folder.path("gpt2")]],
+  [1, ["check", folder.path("test.txt", "inside.sparse")]],
   [1, ["check", folder.path("out", "model.onnx")]],
   [1, ["inspect", spec]],
   [1, ["eval", output, "--perplexity", folder.path("test.txt"), "--samples", "0"]],

@@ -189,6 +189,12 @@ describe("the output folder", () => {
     });
   });
 
+  test("is refused when a file added to an earlier output would be replaced", async () => {
+    const { output } = await folder.compile('model "resnet"\nmodules ** { quantize f16 }');
+    writeFileSync(join(output, "tokenizer.json"), "mine");
+    await expect(folder.compile(spec, { output })).rejects.toMatchObject({ code: "output-occupied" });
+  });
+
   test("is not made for weights that hold NaN, and the module is named", async () => {
     const path = join(writeTinyGpt2(folder.path("broken")), "model.safetensors");
     const bytes = readFileSync(path);
