@@ -50,6 +50,15 @@ function combineEdits(
   return Number.isFinite(scale) ? { scale, mask } : undefined;
 }
 
+/**
+ * PyTorch exports 1 / sqrt(size) as two rounded roots, one on Q and one on K, whose product is off in its last bit.
+ * Pruning masks amplify even that, so one model would compress differently from each exporter.
+ */
+function canonicalScale(scale: number, headSize: number): number {
+  const usual = 1 / Math.sqrt(headSize);
+  return Math.abs(scale / usual - 1) < 2 ** -21 ? usual : scale;
+}
+
 /** [batch, heads, tokens, size], where three axes stand for one batch. */
 function byHead(value: Value): Strided {
   const source = stridedOf(value);
@@ -142,7 +151,7 @@ export function attentionShortcut(edits: readonly ScoreEdit[], axis: number, cle
         keys,
         headSize,
         valueSize,
-        scale,
+        scale: canonicalScale(scale, headSize),
         query: headView(withContiguousRows(q, scratch)),
         key: headView(key),
         value: headView(value),
