@@ -8,6 +8,7 @@ import type {
   OptionValue,
   Stage,
 } from "../dsl/catalogue.js";
+import { asPercent } from "../dsl/values.js";
 import { SparsecError } from "../runtime/errors.js";
 
 export function findEntry<Entry extends CatalogueEntry>(catalogue: Catalogue, stage: Stage, name: string): Entry {
@@ -63,8 +64,7 @@ export function checkedOptions(
 
 /** What an option takes and its default, as they are written in a spec. */
 export function describeOption(option: OptionSpec): [takes: string, fallback: string] {
-  const show = (value: OptionValue): string =>
-    option.type === "fraction" ? `${Number((Number(value) * 100).toPrecision(6))}%` : String(value);
+  const show = (value: OptionValue): string => (option.type === "fraction" ? asPercent(Number(value)) : String(value));
   const fallback = option.required ? "required" : option.default === undefined ? "" : show(option.default);
   if (option.type === "choice") return [option.choices.join(", "), fallback];
   const { min, max } = option as { min?: number; max?: number };

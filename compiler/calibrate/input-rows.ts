@@ -4,6 +4,7 @@ import { conv } from "../../runtime/kernels/conv.js";
 import { sparsifyRows } from "../../runtime/kernels/sparsify.js";
 import { convolutionOf } from "../../runtime/ops/convolution-geometry.js";
 import type { Tensor } from "../../runtime/tensor.js";
+import { floatsOf } from "../data/floats.js";
 import type { Feeds } from "../data/source.js";
 import { contiguous } from "../linalg/entrywise.js";
 import { type Matrix, matrixOf, zeros } from "../linalg/matrix.js";
@@ -13,10 +14,6 @@ import type { Convolution, Module, ModuleInput } from "../modules/module.js";
 import type { Values } from "./stream.js";
 
 const PATCHES_AT_ONCE = 1024;
-
-function floatsOf({ data }: Tensor): Float32Array {
-  return data instanceof Float32Array ? data : Float32Array.from(data as Float64Array);
-}
 
 function* patches(module: Module, shape: Convolution, input: Tensor): Generator<Matrix, undefined> {
   const channels = input.dims[1] / shape.groups;

@@ -4,7 +4,7 @@
  */
 import type { OptionSpecs } from "../../dsl/catalogue.js";
 import { SparsecError } from "../../runtime/errors.js";
-import { isPast } from "../../runtime/generate/feeds.js";
+import { isPast, presentName } from "../../runtime/generate/feeds.js";
 import { sampler } from "../../runtime/generate/sample.js";
 import type { InferenceSession } from "../../runtime/node.js";
 import { Tensor } from "../../runtime/tensor.js";
@@ -26,8 +26,6 @@ export const selfOptions = {
 
 /** Bounds the key-value cache. */
 const tokensInBatch = 16_384;
-
-const presentOf = (past: string): string => past.replace("past_key_values", "present");
 
 /** The feeds that add each sequence's last token to the cache in `outputs`. */
 function nextFeeds(previous: Feeds, outputs: Feeds, sequences: readonly number[][]): Feeds {
@@ -51,7 +49,7 @@ function nextFeeds(previous: Feeds, outputs: Feeds, sequences: readonly number[]
       case "use_cache_branch":
         return filled([1], 1);
       default:
-        return isPast(name) ? outputs[presentOf(name)] : old;
+        return isPast(name) ? outputs[presentName(name)] : old;
     }
   };
   return Object.fromEntries(Object.entries(previous).map(([name, old]) => [name, feed(name, old)]));
@@ -87,7 +85,7 @@ class Writer {
   ): Promise<number[][]> {
     const { model, cached } = this;
     const sequences = seeds.map(() => [this.#start]);
-    const fetches = ["logits", ...(cached ? this.#pasts.map(presentOf) : [])];
+    const fetches = ["logits", ...(cached ? this.#pasts.map(presentName) : [])];
     const samplers = seeds.map((seed) => sampler({ temperature: 1, seed }));
     let feeds = model.feeds({ ids: sequences[0] }, model.fixedBatch ?? seeds.length);
     for (let position = 0; position < length - 1; position++) {

@@ -10,8 +10,9 @@ import { choose } from "../data/sampling.js";
 import type { DataContext, Feeds, Metric, Provenance } from "../data/source.js";
 import { textOptions } from "../data/text.js";
 import { TextModel } from "../data/text-model.js";
+import { total } from "../linalg/reduce.js";
 import { classify, labelReader } from "./classify.js";
-import { scoreEach, total } from "./outputs.js";
+import { scoreEach } from "./outputs.js";
 
 const options = {
   ...textOptions,

@@ -10,8 +10,9 @@ import type { DataContext, Feeds, Metric, PreparedData, Work } from "../data/sou
 import { tensors } from "../data/tensors.js";
 import { text, textOptions } from "../data/text.js";
 import { taskOf } from "../import/traits.js";
+import { total } from "../linalg/reduce.js";
 import { embedder } from "./embed.js";
-import { cosine, finite, pickOutput, type Rows, runRows, scoreEach, total, winners } from "./outputs.js";
+import { cosine, finite, pickOutput, type Rows, runRows, scoreEach, winners } from "./outputs.js";
 
 const options = {
   ...textOptions,

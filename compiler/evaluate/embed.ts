@@ -4,7 +4,8 @@ import type { InferenceSession } from "../../runtime/node.js";
 import type { Feeds } from "../data/source.js";
 import type { ImportedModel } from "../import/imported.js";
 import { fileText, jsonFile } from "../import/json.js";
-import { pickOutput, runRows, total } from "./outputs.js";
+import { total } from "../linalg/reduce.js";
+import { pickOutput, runRows } from "./outputs.js";
 
 /** Each reduces one channel's values over the tokens. Several are joined in this order. */
 const poolings: Record<string, (values: number[]) => number> = {

@@ -4,7 +4,7 @@ import { SparsecError } from "../../runtime/errors.js";
 import { neural } from "../../runtime/kernels/neural.js";
 import type { InferenceSession } from "../../runtime/node.js";
 import type { Model } from "../../runtime/onnx/ir.js";
-import { sumOf } from "../collections.js";
+import { floatsOf } from "../data/floats.js";
 import { fitCache } from "../data/inputs.js";
 import { withSession } from "../data/session.js";
 import type { Feeds, Work } from "../data/source.js";
@@ -24,8 +24,7 @@ export function pickOutput(session: InferenceSession, ...names: string[]): strin
 export async function runRows(session: InferenceSession, feeds: Feeds, output: string): Promise<Rows> {
   const tensor = (await session.run(fitCache(feeds, session.inputMetadata), [output]))[output];
   const { dims } = tensor;
-  const all =
-    tensor.data instanceof Float32Array ? tensor.data : Float32Array.from<number | bigint>(tensor.data, Number);
+  const all = floatsOf(tensor);
   if (dims.length !== 3) {
     const cols = dims.length < 2 ? all.length : all.length / dims[0];
     return { rows: 1, cols, data: all.subarray(0, cols) };
@@ -67,8 +66,6 @@ export function cosine(first: ArrayLike<number>, second: ArrayLike<number>): num
   if (finite(firstEnergy) === 0 || finite(secondEnergy) === 0) return Number(firstEnergy === secondEnergy);
   return product / Math.sqrt(firstEnergy * secondEnergy);
 }
-
-export const total = (values: Iterable<number>): number => sumOf(values, (value) => value);
 
 /** Scores each sample in turn on one session, reporting progress. */
 export function scoreEach<Sample, Score>(

@@ -7,7 +7,8 @@ import { readCorpus } from "../data/corpus.js";
 import type { Metric } from "../data/source.js";
 import { sampleWindows, textOptions } from "../data/text.js";
 import { TextModel } from "../data/text-model.js";
-import { finite, runRows, scoreEach, total } from "./outputs.js";
+import { total } from "../linalg/reduce.js";
+import { finite, runRows, scoreEach } from "./outputs.js";
 
 const options = {
   ...textOptions,

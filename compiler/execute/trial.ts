@@ -3,6 +3,7 @@ import { neural } from "../../runtime/kernels/neural.js";
 import type { Model } from "../../runtime/onnx/ir.js";
 import type { Tensor } from "../../runtime/tensor.js";
 import { ActivationStream } from "../calibrate/stream.js";
+import { floatsOf } from "../data/floats.js";
 import type { Feeds } from "../data/source.js";
 import { rewriteModel } from "../emit/rewrite.js";
 import { subtract } from "../linalg/entrywise.js";
@@ -19,7 +20,7 @@ export function mainOutput({ graph }: Model): string {
 
 export function asRows(tensor: Tensor): Matrix {
   const cols = tensor.dims.at(-1) ?? 1;
-  const data = tensor.data instanceof Float32Array ? tensor.data : Float32Array.from(tensor.data as Int32Array, Number);
+  const data = floatsOf(tensor);
   return matrixOf(data.length / cols, cols, data);
 }
 
@@ -80,7 +81,7 @@ export function trialRunner(
     const losses = await eachOutput(model, task.part("scoring", 1), (rows, index) =>
       expected ? norm(subtract(rows, expected[index])) ** 2 / rows.data.length : nextTokenLoss(rows, scoreOn[index]),
     );
-    const loss = total(Float64Array.from(losses)) / losses.length;
+    const loss = total(losses) / losses.length;
     return Number.isNaN(loss) ? Infinity : loss;
   };
 }

@@ -1,4 +1,5 @@
 /** Sums and norms, accumulated in float64 in an order that does not depend on the thread count. */
+import { sumOf } from "../collections.js";
 import { Fold, matrixFold } from "../kernels/matrix.js";
 import { assertShape, type Floats, type Matrix } from "./matrix.js";
 
@@ -16,7 +17,7 @@ function norms(eachRow: boolean, a: Matrix<Floats>, order: number): Float64Array
   throw new RangeError(`No norm of order ${order}`);
 }
 
-export const total = (values: Floats): number => (values as Float64Array).reduce((sum, value) => sum + value, 0);
+export const total = (values: Iterable<number>): number => sumOf(values, (value) => value);
 
 export const rowSums = (a: Matrix<Floats>): Float64Array => fold(Fold.sum, true, a);
 export const columnSums = (a: Matrix<Floats>): Float64Array => fold(Fold.sum, false, a);

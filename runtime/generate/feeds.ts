@@ -30,6 +30,11 @@ export function isPast(name: string): boolean {
   return name.startsWith("past_key_values.");
 }
 
+/** The output that continues a past input. */
+export function presentName(past: string): string {
+  return past.replace("past_key_values", "present");
+}
+
 function makeTensor<T>(options: FeedOptions<T>, type: string, dims: number[], element: (index: number) => number): T {
   const data = isHalf(type) ? new Uint16Array(elementCount(dims)) : allocate(type as DataType, dims).data;
   const wide = data instanceof BigInt64Array || data instanceof BigUint64Array;

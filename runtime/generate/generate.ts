@@ -2,7 +2,7 @@
 import { SparsecError } from "../errors.js";
 import { tensorToValue } from "../execute/boundary.js";
 import type { TensorLike } from "../tensor.js";
-import { causalFeeds, type FeedOptions, type InputDescription, isPast, stepFeeds } from "./feeds.js";
+import { causalFeeds, type FeedOptions, type InputDescription, isPast, presentName, stepFeeds } from "./feeds.js";
 import { checkOption, type SamplingOptions, sampler } from "./sample.js";
 
 export interface GeneratingSession {
@@ -46,10 +46,6 @@ function lastLogits(logits: TensorLike): Float32Array {
   const { data } = tensorToValue(logits);
   const last = data.subarray(data.length - (logits.dims.at(-1) ?? 0));
   return last instanceof Float32Array ? last : Float32Array.from(last as Float64Array);
-}
-
-function presentName(past: string): string {
-  return past.replace("past_key_values", "present");
 }
 
 /** Yields the tokens that follow the prompt, one at a time. */

@@ -143,7 +143,3 @@ export function encodeModel(model: Model): Uint8Array {
     "Write it to a path, so that its weights go to a side file.",
   );
 }
-
-export function encodeTensor(tensor: StoredTensor, name = ""): Uint8Array {
-  return joinPieces(tensorPieces(name, tensor));
-}

@@ -107,6 +107,3 @@ export const nm = (n, m) => ({ sparsity: 1 - n / m, pattern: { kind: "nm", n, m 
 export const blocks = (sparsity, rows, cols) => ({ sparsity, pattern: { kind: "block", rows, cols } });
 
 export const countRemoved = (mask) => mask.reduce((count, kept) => count + (kept ? 0 : 1), 0);
-
-/** A mask as a matrix of ones and zeros. */
-export const maskMatrix = (mask, cols) => matrixOf(mask.length / cols, cols, Float32Array.from(mask));

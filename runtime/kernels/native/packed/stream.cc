@@ -10,7 +10,8 @@ namespace {
 constexpr size_t mostTokens = parts == 4 ? 2 : 4;
 
 template <size_t tokens, class Reader>
-__attribute__((noinline)) void multiplyPanel(const Matrix& matrix, size_t panel, const Activations<Reader::integer>& activations, size_t firstToken, float* result) {
+__attribute__((noinline)) void multiplyPanel(const Matrix& matrix, size_t panel,
+    const Activations<Reader::integer>& activations, size_t firstToken, float* result) {
   using Operand = typename Reader::Operand;
   // Separate sums for neighbouring steps hide the latency of a fused multiply-add.
   constexpr size_t chains = Reader::integer && parts > 1 ? 1 : tokens * parts <= 2 ? 4 : tokens * parts <= 4 ? 2 : 1;
