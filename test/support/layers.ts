@@ -1,5 +1,5 @@
 /** Layers for solver tests, with every statistic computed by plain loops from raw activations. */
-import { matrixOf, zeros64 } from "../../compiler/linalg/matrix.js";
+import { zeros64 } from "../../compiler/linalg/matrix.js";
 import { Random } from "../../compiler/linalg/random.js";
 import { at, naiveProduct, naiveTranspose, tabulate, tabulate32 } from "./matrices.js";
 
