@@ -14,7 +14,8 @@ export function int64Tensor(values: readonly number[], dims: readonly number[] =
 export type AttributeLiteral = number | string | readonly number[] | Attribute;
 
 export function floatAttribute(value: number): Attribute {
-  return { kind: "float", value };
+  // A file holds float32, and a built graph must compute as it will once it is saved.
+  return { kind: "float", value: Math.fround(value) };
 }
 
 function toAttribute(literal: AttributeLiteral): Attribute {
