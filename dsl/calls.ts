@@ -21,23 +21,27 @@ export function asWord(scope: Scope, written: ValueNode): ValueNode | undefined 
   return quotedName ? { kind: "word", name: value, span: value.span } : value;
 }
 
-export function checkCall(scope: Scope, written: ValueNode, stage: Stage): Call | undefined {
-  const { catalogue, reporter } = scope;
+/** `place` is the statement or clause that holds the call, for messages. */
+export function checkCall(scope: Scope, written: ValueNode, stage: Stage, place = stage): Call | undefined {
   const value = asWord(scope, written);
-  if (value === undefined) return undefined;
+  return value && checkResolvedCall(scope, value, stage, place);
+}
+
+export function checkResolvedCall(scope: Scope, value: ValueNode, stage: Stage, place = stage): Call | undefined {
+  const { catalogue, reporter } = scope;
   const noun = stage === "calibrate" ? "data source" : stage === "evaluate" ? "metric" : "method";
   const names = namesAt(catalogue, stage);
   if (value.kind !== "word") {
     const example =
       value.kind === "string" && noun !== "method" && `Write it like \`${names[0]}(${describe(value)})\`.`;
-    return reportWrongType(scope, value, `\`${stage}\``, `a ${noun}`, example ? { hint: example } : suggest("", names));
+    return reportWrongType(scope, value, `\`${place}\``, `a ${noun}`, example ? { hint: example } : suggest("", names));
   }
   const { value: name, span } = value.name;
   const entry = findEntry(catalogue, stage, name);
   if (entry !== undefined) return checkArguments(scope, value, entry);
   const elsewhere = catalogue.find((other) => fold(other.name) === fold(name));
   const fix = elsewhere ? { hint: `Write \`${elsewhere.stage} ${elsewhere.name}\`.` } : suggest(name, names);
-  return reporter.report("unknown-method", span, `\`${stage}\` has no ${noun} \`${name}\`.`, fix);
+  return reporter.report("unknown-method", span, `\`${place}\` has no ${noun} \`${name}\`.`, fix);
 }
 
 export function checkArguments(

@@ -42,8 +42,10 @@ export type Options<Specs extends OptionSpecs> = {
 
 export type MethodStage = "allocate" | "rotate" | "prune" | "refine" | "reconstruct" | "decompose" | "quantize";
 
+export type TrainingStage = "train" | "recover";
+
 /** The clause or statement that names an entry. */
-export type Stage = MethodStage | "calibrate" | "evaluate";
+export type Stage = MethodStage | TrainingStage | "calibrate" | "evaluate";
 
 export type Pattern =
   | { readonly kind: "unstructured" }

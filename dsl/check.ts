@@ -1,21 +1,29 @@
 /** Text to a checked spec: everything that can be known without the model. */
 import { checkCall } from "./calls.js";
-import type { Catalogue } from "./catalogue.js";
+import type { Catalogue, OptionSpec } from "./catalogue.js";
 import { checkClauses } from "./clauses.js";
 import { parse } from "./parser.js";
 import { Reporter } from "./reporter.js";
-import { checkRequirement } from "./requirements.js";
+import { checkRequirement, checkTarget } from "./requirements.js";
 import { parseSelector } from "./selector.js";
-import type { Call, Diagnostic, Located, Rule, Source, Spec } from "./spec.js";
+import type { Call, Diagnostic, Effort, Located, Requirement, Rule, Source, Spec, Training } from "./spec.js";
 import { nearest } from "./suggest.js";
-import { type RuleNode, type Statement, statementNames, type ValueNode } from "./syntax-tree.js";
+import { efforts, type RuleNode, type Statement, statementNames, type ValueNode } from "./syntax-tree.js";
+import { checkTraining } from "./training.js";
 import { checkOption, type Scope } from "./values.js";
 import { Variables } from "./variables.js";
 
-function checkModel(scope: Scope, written: ValueNode): Located<string> | undefined {
+const reference = { type: "path", summary: "" } as const;
+const effortLevel = { type: "choice", choices: efforts, summary: "" } as const;
+
+function checkText<Text extends string>(
+  scope: Scope,
+  { kind, value: written }: { kind: string; value: ValueNode },
+  option: OptionSpec,
+): Located<Text> | undefined {
   const node = scope.variables.resolve(written);
-  const value = node && checkOption(scope, node, "`model`", { type: "path", summary: "" });
-  return typeof value === "string" ? { value, span: written.span } : undefined;
+  const value = node && checkOption(scope, node, `\`${kind}\``, option);
+  return typeof value === "string" ? { value: value as Text, span: written.span } : undefined;
 }
 
 function checkRule(scope: Scope, node: RuleNode): Rule {
@@ -50,7 +58,12 @@ export function checkSpec(
   const scope: Scope = { catalogue, variables, reporter };
 
   let model: Located<string> | undefined;
+  let base: Located<string> | undefined;
   let calibrate: Located<Call> | undefined;
+  let train: Located<Training> | undefined;
+  let target: Requirement | undefined;
+  let effort: Located<Effort> | undefined;
+  const recover: Located<Training>[] = [];
   const evaluate: Located<Call>[] = [];
   const rules: Rule[] = [];
   const seen = new Set<string>();
@@ -64,8 +77,24 @@ export function checkSpec(
     const { span } = statement;
     switch (statement.kind) {
       case "model":
-        if (isFirst("model", statement)) model = checkModel(scope, statement.value);
+        if (isFirst("model", statement)) model = checkText(scope, statement, reference);
         break;
+      case "base":
+        if (isFirst("base", statement)) base = checkText(scope, statement, reference);
+        break;
+      case "effort":
+        if (isFirst("effort", statement)) effort = checkText<Effort>(scope, statement, effortLevel);
+        break;
+      case "target":
+        if (isFirst("target", statement)) target = checkTarget(scope, statement, source.text);
+        break;
+      case "train":
+      case "recover": {
+        const value = checkTraining(scope, statement.value, statement.kind);
+        if (statement.kind === "train" && isFirst("train", statement)) train = value && { value, span };
+        if (statement.kind === "recover" && value) recover.push({ value, span });
+        break;
+      }
       case "calibrate": {
         const value = checkCall(scope, statement.value, "calibrate");
         if (isFirst("calibrate", statement)) calibrate = value && { value, span };
@@ -102,5 +131,18 @@ export function checkSpec(
   if (reporter.diagnostics.every(({ severity }) => severity !== "error")) variables.reportUnused();
 
   const diagnostics = reporter.diagnostics.map((diagnostic) => variables.attribute(diagnostic));
-  return { spec: model && { source, model, calibrate, evaluate, rules, requirements }, diagnostics };
+  const spec = model && {
+    source,
+    model,
+    base,
+    calibrate,
+    train,
+    recover,
+    target,
+    effort,
+    evaluate,
+    rules,
+    requirements,
+  };
+  return { spec, diagnostics };
 }

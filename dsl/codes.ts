@@ -14,6 +14,7 @@ export const diagnosticCodes = {
   "bad-pattern": "error",
   "bad-selector": "error",
   "bad-requirement": "error",
+  "bad-target": "error",
   "missing-evaluate": "error",
   "circular-variable": "error",
   "unknown-override": "error",

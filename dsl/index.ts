@@ -4,6 +4,7 @@ export { describePattern } from "./clauses.js";
 export { type DiagnosticCode, diagnosticCodes } from "./codes.js";
 export { formatDiagnostic, locate, printable } from "./format-diagnostic.js";
 export { limits } from "./limits.js";
+export { writeSelector, writeString } from "./literals.js";
 export { resolveRules } from "./resolve.js";
 export type * from "./spec.js";
 export { listOf, nearest } from "./suggest.js";

@@ -1,5 +1,6 @@
 /** Text to tokens. Keywords, units and selectors are known by what precedes them, so no word is reserved. */
 import { createToken, type IToken, Lexer, type TokenType } from "chevrotain";
+import { valueStatements } from "./syntax-tree.js";
 
 type Scanner = (text: string, offset: number, before: readonly IToken[]) => string | undefined;
 
@@ -24,21 +25,30 @@ function token(name: string, label: string, scanner: RegExp | Scanner, group?: s
 
 const wordPattern = /[\p{L}_](?:[\p{L}\p{M}\p{N}_]|-(?=\p{L}))*/uy;
 
+/** The position of the last token that is not a line break. Each comment line in between adds a break. */
+function lastOnEarlierLines(before: readonly IToken[]): number {
+  let index = before.length - 1;
+  while (before[index]?.tokenType === Newline && before.length - index < 64) index--;
+  return index;
+}
+
 function keyword(name: string): TokenType {
   // Before a colon or an equals sign it is the name of an option.
   const pattern = new RegExp(`${name}(?![\\p{L}\\p{N}_]|[ \\t]*[:=])`, "iuy");
   return token(name, `\`${name}\``, (text, offset, before) => {
     const previous = before.at(-1)?.tokenType;
     const startsStatement = previous === undefined || [Newline, Semicolon, CloseBrace].includes(previous);
-    return startsStatement ? scan(pattern, text, offset) : undefined;
+    const image = startsStatement ? scan(pattern, text, offset) : undefined;
+    if (image === undefined) return undefined;
+    // Where a list goes on, it is a variable or a selector, unless what follows shows that the list was left open.
+    const inList = [Comma, OpenBracket].includes(before[lastOnEarlierLines(before)]?.tokenType);
+    return inList && !scan(/[ \t]+(?:[\p{L}"']|\*[*.])/uy, text, offset + image.length) ? undefined : image;
   });
 }
 
 function expectsSelector(before: readonly IToken[]): boolean {
-  let index = before.length - 1;
-  if (before[index]?.tokenType === Modules || before[index]?.tokenType === Keep) return true;
-  // A list may go on after a line break, and each comment line in between adds another.
-  while (before[index]?.tokenType === Newline && before.length - index < 64) index--;
+  if (before.at(-1)?.tokenType === Modules || before.at(-1)?.tokenType === Keep) return true;
+  const index = lastOnEarlierLines(before);
   const listed = before[index - 1]?.tokenType;
   return before[index]?.tokenType === Comma && (listed === BareSelector || listed === QuotedSelector);
 }
@@ -63,19 +73,21 @@ function scanSelector(text: string, start: number): string {
   }
 }
 
-/** Strings have no escapes, so Windows paths need none. Word processors' quotes count as straight ones. */
-const stringPattern = /"[^"\r\n]*"|'[^'\r\n]*'|["“”„][^"“”„\r\n]*["“”]|['‘’][^'‘’\r\n]*['‘’]/y;
+/** Plain strings have no escapes, so Windows paths need none. Word processors' quotes count as straight ones. */
+const plainString = /"[^"\r\n]*"|'[^'\r\n]*'|["“”„][^"“”„\r\n]*["“”]|['‘’][^'‘’\r\n]*['‘’]/y;
+/** `e"..."` is a JSON string, for text that the plain ones cannot hold. */
+const escapedString = /e"(?:[ !#-[\]-\uFFFF]|\\["\\/bfnrt]|\\u[\da-fA-F]{4})*"/y;
+const stringPattern = new RegExp(`${plainString.source}|${escapedString.source}`, "y");
 
 const Space = token("space", "a space", /(?:[^\S\r\n]|[\u200B\u2060])+/y, Lexer.SKIPPED);
 const Comment = token("comment", "a comment", /#[^\r\n]*/y, "comments");
 export const Newline = token("newline", "the end of the line", /[\r\n]\s*/y);
 export const Semicolon = token("semicolon", "`;`", /;/y);
-export const Model = keyword("model");
-export const Calibrate = keyword("calibrate");
-export const Evaluate = keyword("evaluate");
+export const valueKeywords = valueStatements.map((kind) => ({ kind, type: keyword(kind) }));
 export const Let = keyword("let");
 export const Modules = keyword("modules");
 export const Keep = keyword("keep");
+export const Target = keyword("target");
 export const Require = keyword("require");
 export const QuotedSelector: TokenType = token("quotedSelector", "a quoted glob", (text, offset, before) =>
   expectsSelector(before) ? scan(stringPattern, text, offset) : undefined,
@@ -103,7 +115,7 @@ export const CloseBracket = token("closeBracket", "`)`", /\)/y);
 /** Lexing never fails: the parser reports a stray character, where it knows what was expected. */
 const Stray = token("stray", "a character", /./suy);
 
-export const keywords = [Model, Calibrate, Evaluate, Let, Modules, Keep, Require];
+export const keywords = [...valueKeywords.map(({ type }) => type), Let, Modules, Keep, Target, Require];
 
 export const vocabulary = [
   ...[Space, Comment, Newline, Semicolon, ...keywords, QuotedSelector, BareSelector, Text, UnclosedText],

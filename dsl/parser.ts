@@ -9,9 +9,16 @@ import {
 } from "chevrotain";
 import * as t from "./lexer.js";
 import { limits } from "./limits.js";
+import { isEscaped, readString } from "./literals.js";
 import { Reporter } from "./reporter.js";
 import type { Located, Selector, Span } from "./spec.js";
-import { expectations, reportUnexpected, reportUnknownStatement, spanOf } from "./syntax-errors.js";
+import {
+  expectations,
+  reportMisplacedStatement,
+  reportUnexpected,
+  reportUnknownStatement,
+  spanOf,
+} from "./syntax-errors.js";
 import type { Argument, ChainNode, ClauseNode, Expression, Statement, SyntaxTree, ValueNode } from "./syntax-tree.js";
 
 const located = (token: IToken): Located<string> => ({ value: token.image, span: spanOf(token) });
@@ -58,18 +65,16 @@ class SpecParser extends EmbeddedActionsParser {
 
   private readonly statement = this.RULE("statement", (): Statement => {
     const first = this.LA(1);
-    const simple = (kind: "model" | "calibrate" | "evaluate", index: number, keyword: TokenType) => ({
+    const simple = t.valueKeywords.map(({ kind, type }, index) => ({
       ALT: (): Statement => {
-        this.consume(index, keyword);
+        this.consume(index, type);
         return { kind, value: this.subrule(index, this.value), span: this.since(first) };
       },
-    });
+    }));
     return this.OR({
       ERR_MSG: "a statement",
       DEF: [
-        simple("model", 1, t.Model),
-        simple("calibrate", 2, t.Calibrate),
-        simple("evaluate", 3, t.Evaluate),
+        ...simple,
         { ALT: () => this.SUBRULE(this.definition) },
         { ALT: () => this.SUBRULE(this.modules) },
         { ALT: () => this.SUBRULE(this.keep) },
@@ -100,12 +105,15 @@ class SpecParser extends EmbeddedActionsParser {
     let partial = false;
     this.ACTION(() => {
       for (let next = this.skipSeparators(); next !== t.CloseBrace; next = this.skipSeparators()) {
-        if (next === EOF || t.keywords.includes(next)) {
+        const misplaced = t.keywords.includes(next) && this.closesSoon();
+        if (next === EOF || (t.keywords.includes(next) && !misplaced)) {
           const hint = "Add `}` after the rule's last clause.";
           this.reporter.report("syntax", spanOf(opening), "This `{` is never closed.", { hint });
           return;
         }
-        const clause = this.recovering(true, () => this.SUBRULE(this.clause));
+        const clause = this.recovering(true, () =>
+          misplaced ? reportMisplacedStatement(this.reporter, this.LA(1)) : this.SUBRULE(this.clause),
+        );
         if (clause) clauses.push(clause);
         else partial = true;
       }
@@ -130,7 +138,12 @@ class SpecParser extends EmbeddedActionsParser {
       DEF: [{ ALT: () => this.CONSUME(t.BareSelector) }, { ALT: () => this.CONSUME(t.QuotedSelector) }],
     });
     const quoted = token.tokenType === t.QuotedSelector;
-    return this.ACTION(() => ({ text: quoted ? token.image.slice(1, -1) : token.image, quoted, span: spanOf(token) }));
+    return this.ACTION(() => ({
+      text: quoted ? readString(token.image) : token.image,
+      quoted,
+      ...(quoted && isEscaped(token.image) && { exact: true }),
+      span: spanOf(token),
+    }));
   });
 
   private readonly clause = this.RULE("clause", (): ClauseNode => {
@@ -145,10 +158,11 @@ class SpecParser extends EmbeddedActionsParser {
   });
 
   private readonly requirement = this.RULE("requirement", (): Statement => {
-    const first = this.CONSUME(t.Require);
+    const first: IToken = this.OR([{ ALT: () => this.CONSUME(t.Require) }, { ALT: () => this.CONSUME(t.Target) }]);
+    const kind = first.tokenType === t.Target ? "target" : "require";
     const subject = located(this.CONSUME(t.Word));
     const comparison = located(this.CONSUME(t.Comparison));
-    return { kind: "require", subject, comparison, bound: this.SUBRULE(this.sum), span: this.since(first) };
+    return { kind, subject, comparison, bound: this.SUBRULE(this.sum), span: this.since(first) };
   });
 
   private readonly sum = this.RULE("sum", (): Expression => this.chain(t.Sign, this.product));
@@ -170,7 +184,7 @@ class SpecParser extends EmbeddedActionsParser {
         {
           ALT: () => {
             const token = this.CONSUME(t.Text);
-            return { kind: "string", value: token.image.slice(1, -1), span: spanOf(token) };
+            return { kind: "string", value: this.ACTION(() => readString(token.image)), span: spanOf(token) };
           },
         },
         {
@@ -249,6 +263,12 @@ class SpecParser extends EmbeddedActionsParser {
       while (this.LA(count + 1).tokenType === t.Newline) count++;
       if (type === undefined || this.LA(count + 1).tokenType === type) while (count-- > 0) this.SKIP_TOKEN();
     });
+  }
+
+  /** Whether the rule's `}` is in sight, before any other rule opens. */
+  private closesSoon(): boolean {
+    const ahead = Array.from({ length: 64 }, (_, count) => this.LA(count + 1).tokenType);
+    return ahead.find((type) => type === t.OpenBrace || type === t.CloseBrace) === t.CloseBrace;
   }
 
   /** Gives the type of the token that follows them. */

@@ -1,8 +1,8 @@
-/** Reduces the bound of a `require` to `factor * dense + offset`. */
+/** Reduces the bound of a `require` or a `target` to `factor * dense + offset`. */
 import { findEntry, namesAt } from "./calls.js";
 import { writeInstead } from "./reporter.js";
 import type { Requirement } from "./spec.js";
-import { suggest } from "./suggest.js";
+import { nearest, suggest } from "./suggest.js";
 import type { Expression, RequireNode } from "./syntax-tree.js";
 import { fromPercent, reportWrongType, type Scope } from "./values.js";
 
@@ -67,7 +67,7 @@ export function checkRequirement(
   const terms = reduce(scope, node.bound);
   const named = scope.variables.resolve({ kind: "word", name: node.subject, span: node.subject.span });
   // `let size = 100 MB` leaves the subject of `require size <= size` alone.
-  const written = named?.kind === "word" ? named.name : node.subject;
+  const written = named?.kind === "word" && node.kind === "require" ? named.name : node.subject;
   const metric = findEntry(catalogue, "evaluate", written.value);
   const subject = metric?.name ?? written.value.toLowerCase();
   if (metric === undefined && subject !== "size" && subject !== "sparsity") {
@@ -109,4 +109,24 @@ export function checkRequirement(
     text: text.slice(node.subject.span.start, node.span.end),
     span: node.span,
   };
+}
+
+/** A `target` is a requirement on the size, from above. */
+export function checkTarget(scope: Scope, node: RequireNode, text: string): Requirement | undefined {
+  const { reporter } = scope;
+  const { subject, comparison } = node;
+  if (subject.value.toLowerCase() !== "size") {
+    const hint = "Write it like `target size <= 60 MB`. Other conditions go in a `require`.";
+    const message = `Only \`size\` can be a target, not \`${subject.value}\`.`;
+    return reporter.report("bad-target", subject.span, message, {
+      hint,
+      replacement: nearest(subject.value, ["size"]),
+    });
+  }
+  if (/[>≥]/.test(comparison.value)) {
+    return reporter.report("bad-target", comparison.span, "A target is the largest size allowed.", writeInstead("<="));
+  }
+  const target = checkRequirement(scope, node, text, new Set(), true);
+  if (target === undefined || target.factor > 0 || target.offset > 0) return target;
+  return reporter.report("bad-target", node.bound.span, "A target must be above zero.");
 }

@@ -38,7 +38,7 @@ export class ModuleIndex {
     for (const { name, aliases } of this.modules) {
       if (this.exhausted) break;
       let bits = 0n;
-      for (const candidate of selector.quoted ? [name, ...aliases] : [name])
+      for (const candidate of selector.quoted && !selector.exact ? [name, ...aliases] : [name])
         bits |= candidate === selector.text ? -1n : this.#matcher.match(glob, candidate);
       if (bits !== 0n) names.push(name);
       used |= bits;
@@ -48,7 +48,8 @@ export class ModuleIndex {
 
   #explain(selector: Selector): Fix {
     if (this.modules.length === 0) return { hint: "The model has no constant weights to select." };
-    const { text, quoted } = selector;
+    const { text, exact } = selector;
+    const quoted = selector.quoted && !exact;
     const names = this.modules.flatMap(({ name, aliases }) => (quoted ? aliases : [name]));
     const word = /\p{L}[\p{L}\d_]*/gu;
     const known = new Set(names.flatMap((name) => name.match(word) ?? []));
@@ -64,7 +65,9 @@ export class ModuleIndex {
           ...[text, `*${text}*`].map((text) => ({ text, quoted: true })),
         ];
     const closest = `The nearest names are ${listOf(byCloseness(respelt, names).slice(0, 3))}.`;
-    const repair = repairs.find((repair) => this.#find({ ...selector, ...repair }).names.length > 0);
+    const repair = exact
+      ? undefined
+      : repairs.find((repair) => this.#find({ ...selector, ...repair }).names.length > 0);
     if (repair === undefined) return { hint: closest };
     const { hint, replacement } = writeInstead(repair.quoted ? `"${repair.text}"` : repair.text);
     return { hint: `${hint} ${closest}`, replacement };

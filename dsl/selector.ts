@@ -79,7 +79,8 @@ function readGlob(text: string, quoted: boolean): Glob {
   return { parts: sequence(0), alternatives };
 }
 
-export function parseSelector({ text, quoted, span }: Selector, reporter: Reporter): Glob | undefined {
+export function parseSelector({ text, quoted, exact, span }: Selector, reporter: Reporter): Glob | undefined {
+  if (exact) return { parts: [{ kind: "literal", text }], alternatives: [] };
   if (text.length > limits.selectorCharacters) {
     const message = `A selector may have up to ${limits.selectorCharacters} characters.`;
     return reporter.report("limit-exceeded", span, message, { hint: "Split it into several, separated by commas." });

@@ -27,6 +27,14 @@ export interface Call {
   readonly given: Readonly<Record<string, Span>>;
 }
 
+/** A use of a `train` or `recover` method. */
+export interface Training extends Call {
+  /** The data sources among its arguments, in order. With none, it uses the `calibrate` data. */
+  readonly data: readonly Located<Call>[];
+}
+
+export type Effort = "low" | "medium" | "high";
+
 export interface Activations {
   readonly sparsity?: number;
   readonly int8?: boolean;
@@ -46,6 +54,8 @@ export interface Selector {
   readonly text: string;
   /** A quoted glob matches the file's own node and tensor names. */
   readonly quoted: boolean;
+  /** Written `e"..."`: one module's name, with no wildcards. */
+  readonly exact?: boolean;
   readonly span: Span;
 }
 
@@ -66,7 +76,7 @@ export interface Requirement {
   readonly comparison: "<=" | "<" | ">=" | ">";
   readonly factor: number;
   readonly offset: number;
-  /** As written, after `require`. */
+  /** As written, after `require` or `target`. */
   readonly text: string;
   readonly span: Span;
 }
@@ -74,7 +84,15 @@ export interface Requirement {
 export interface Spec {
   readonly source: Source;
   readonly model: Located<string>;
+  /** The model that `model` was fine-tuned from. */
+  readonly base?: Located<string>;
   readonly calibrate?: Located<Call>;
+  readonly train?: Located<Training>;
+  /** In the order in which they run. */
+  readonly recover: readonly Located<Training>[];
+  /** The size to compile to. Its subject is `size`, and its comparison `<=` or `<`. */
+  readonly target?: Requirement;
+  readonly effort?: Located<Effort>;
   readonly evaluate: readonly Located<Call>[];
   readonly rules: readonly Rule[];
   readonly requirements: readonly Requirement[];

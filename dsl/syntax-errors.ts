@@ -52,6 +52,11 @@ export function reportUnexpected(
   }
 }
 
+export function reportMisplacedStatement(reporter: Reporter, keyword: IToken): undefined {
+  const message = `\`${keyword.image}\` is a statement, not a clause.`;
+  return reporter.report("unknown-clause", spanOf(keyword), message, { hint: "Move it outside the rule's braces." });
+}
+
 export function reportUnknownStatement(reporter: Reporter, word: IToken): void {
   const name = word.image.toLowerCase();
   if (isOneOf(clauseNames, name)) {

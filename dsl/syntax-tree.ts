@@ -61,7 +61,7 @@ export interface RuleNode {
 }
 
 export interface RequireNode {
-  readonly kind: "require";
+  readonly kind: "require" | "target";
   readonly subject: Located<string>;
   readonly comparison: Located<string>;
   readonly bound: Expression;
@@ -77,7 +77,7 @@ export interface BrokenNode {
 }
 
 export type Statement =
-  | { readonly kind: "model" | "calibrate" | "evaluate"; readonly value: ValueNode; readonly span: Span }
+  | { readonly kind: (typeof valueStatements)[number]; readonly value: ValueNode; readonly span: Span }
   | LetNode
   | RuleNode
   | RequireNode
@@ -90,7 +90,12 @@ export interface SyntaxTree {
   readonly comments: readonly Located<string>[];
 }
 
-export const statementNames = ["model", "calibrate", "evaluate", "let", "modules", "keep", "require"] as const;
+/** The statements that take one value. */
+export const valueStatements = ["model", "base", "calibrate", "evaluate", "train", "recover", "effort"] as const;
+
+export const statementNames = [...valueStatements, "let", "modules", "keep", "target", "require"] as const;
+
+export const efforts = ["low", "medium", "high"] as const;
 
 export const methodStages = ["allocate", "rotate", "prune", "refine", "reconstruct", "decompose", "quantize"] as const;
 

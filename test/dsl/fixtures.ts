@@ -30,6 +30,8 @@ export const catalogue = [
   entry("reconstruct", "mrp"),
   entry("decompose", "dsf"),
   entry("quantize", "int8"),
+  entry("train", "sfw", { steps: { type: "integer", default: 100, min: 1, summary } }),
+  entry("recover", "distill", { steps: { type: "integer", default: 100, min: 1, summary } }),
 ];
 
 const roles = ["attn.q", "attn.k", "attn.v", "attn.o", "mlp.up", "mlp.down"];
