@@ -1,4 +1,5 @@
 import { setImmediate } from "node:timers/promises";
+import { Cache } from "./cache/cache.js";
 import type { Work } from "./data/source.js";
 import type { Download, ImportOptions } from "./import/imported.js";
 
@@ -30,13 +31,15 @@ export class Task implements Work {
 
   private constructor(
     readonly threads: number,
+    /** The build's cache. It keeps nothing unless the command opened one. */
+    readonly cache: Cache,
     private readonly label: string,
     private readonly report: (label: string, share: number) => Promise<void>,
     private readonly total: number,
   ) {}
 
   /** The whole of a command. The time left starts from `expectedSeconds` and follows the measured pace. */
-  static start(options: RunOptions, threads: number, expectedSeconds?: number): Task {
+  static start(options: RunOptions, threads: number, expectedSeconds?: number, cache: Cache = Cache.none): Task {
     const started = performance.now();
     const report = async (label: string, share: number): Promise<void> => {
       const elapsed = (performance.now() - started) / 1000;
@@ -49,12 +52,12 @@ export class Task implements Work {
       await setImmediate();
       options.signal?.throwIfAborted();
     };
-    return new Task(threads, "", report, 1);
+    return new Task(threads, cache, "", report, 1);
   }
 
   /** The same work, measured in units that add up to `total`. */
   divided(total: number): Task {
-    return new Task(this.threads, this.label, this.report, total);
+    return new Task(this.threads, this.cache, this.label, this.report, total);
   }
 
   /** The next `amount` units of it. */
@@ -63,7 +66,7 @@ export class Task implements Work {
     this.done += amount;
     const report = (inner: string, share: number): Promise<void> =>
       this.report(inner, this.total > 0 ? Math.min((start + share * amount) / this.total, 1) : 0);
-    return new Task(this.threads, [this.label, label].filter(Boolean).join(": "), report, 1);
+    return new Task(this.threads, this.cache, [this.label, label].filter(Boolean).join(": "), report, 1);
   }
 
   progress(share: number): Promise<void> {

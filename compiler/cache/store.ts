@@ -1,0 +1,128 @@
+/** A folder of entries, one file each. Builds share it without locks: an entry appears by one rename, and never changes. */
+import { randomBytes } from "node:crypto";
+import { closeSync, mkdirSync, openSync, readdirSync, renameSync, rmSync, statSync, utimesSync } from "node:fs";
+import { join } from "node:path";
+import { sumOf } from "../collections.js";
+import { entryPieces, readEntry, writeAt } from "./entry.js";
+
+const KEY = /^[a-z]+(?:-[a-z]+)*-[0-9a-f]{64}$/;
+const FILE = /^([a-z]+(?:-[a-z]+)*)-[0-9a-f]{64}\.sparsec(\.[0-9a-f]{16}\.partial)?$/;
+/** No live build takes this long between two writes to one file. */
+const ABANDONED_MS = 15 * 60 * 1000;
+
+export interface StoredFile {
+  readonly path: string;
+  readonly kind: string;
+  readonly bytes: number;
+  /** When it was last written or read. */
+  readonly used: number;
+  /** Still being written, or left by a killed build. */
+  readonly partial: boolean;
+}
+
+export function isSystemError(error: unknown): error is NodeJS.ErrnoException {
+  return typeof (error as NodeJS.ErrnoException | undefined)?.syscall === "string";
+}
+
+/** For steps whose failure costs nothing but time, such as reading an entry that another build has just evicted. */
+export function attempt<Result>(action: () => Result): Result | undefined {
+  try {
+    return action();
+  } catch (error) {
+    if (isSystemError(error)) return undefined;
+    throw error;
+  }
+}
+
+export class Store {
+  private readonly entries: string;
+
+  constructor(readonly folder: string) {
+    this.entries = join(folder, "entries");
+  }
+
+  private pathOf(key: string): string {
+    if (!KEY.test(key)) throw new Error(`${JSON.stringify(key)} is not a cache key.`);
+    return join(this.entries, `${key}.sparsec`);
+  }
+
+  /** Counts as a use of the entry. It may still turn out to be damaged. */
+  has(key: string): boolean {
+    const path = this.pathOf(key);
+    attempt(() => utimesSync(path, new Date(), new Date()));
+    return attempt(() => statSync(path).isFile()) ?? false;
+  }
+
+  /** A damaged entry is deleted, and counts as missing. */
+  read(key: string): { value: unknown } | undefined {
+    if (!this.has(key)) return undefined;
+    const entry = attempt(() => {
+      const descriptor = openSync(this.pathOf(key), "r");
+      try {
+        return readEntry(descriptor, key) ?? "damaged";
+      } finally {
+        closeSync(descriptor);
+      }
+    });
+    if (entry !== "damaged") return entry;
+    this.remove(key);
+    return undefined;
+  }
+
+  /** Gives the entry's size. Throws the system's error, and then leaves nothing behind. */
+  write(key: string, pieces: readonly Uint8Array[]): number {
+    const path = this.pathOf(key);
+    const partial = `${path}.${randomBytes(8).toString("hex")}.partial`;
+    let position = 0;
+    try {
+      mkdirSync(this.entries, { recursive: true });
+      const descriptor = openSync(partial, "wx");
+      try {
+        for (const piece of pieces) {
+          writeAt(descriptor, piece, position);
+          position += piece.length;
+        }
+      } finally {
+        closeSync(descriptor);
+      }
+      renameSync(partial, path);
+    } catch (error) {
+      attempt(() => rmSync(partial, { force: true }));
+      throw error;
+    }
+    return position;
+  }
+
+  put(key: string, value: unknown): void {
+    this.write(key, entryPieces(key, value));
+  }
+
+  remove(key: string): void {
+    attempt(() => rmSync(this.pathOf(key), { force: true }));
+  }
+
+  /** Only files that are named as ours: the folder may hold anything else. */
+  files(): StoredFile[] {
+    return (attempt(() => readdirSync(this.entries)) ?? []).flatMap((name) => {
+      const match = FILE.exec(name);
+      const path = join(this.entries, name);
+      const status = match && attempt(() => statSync(path));
+      if (!match || !status?.isFile()) return [];
+      return { path, kind: match[1], bytes: status.size, used: status.mtimeMs, partial: match[2] !== undefined };
+    });
+  }
+
+  /** Deletes abandoned files, then the least recently used entries until the rest fit. Gives what it deleted. */
+  prune(limit: number): StoredFile[] {
+    const files = this.files().sort((a, b) => a.used - b.used);
+    const doomed = files.filter(({ partial, used }) => partial && (limit === 0 || Date.now() - used > ABANDONED_MS));
+    const whole = files.filter(({ partial }) => !partial);
+    let excess = sumOf(whole, ({ bytes }) => bytes) - limit;
+    for (const file of whole) {
+      if (excess <= 0 && limit > 0) break;
+      doomed.push(file);
+      excess -= file.bytes;
+    }
+    return doomed.filter(({ path }) => attempt(() => rmSync(path) ?? true));
+  }
+}
