@@ -23,7 +23,8 @@ const defaultLength = 1024;
 export class TextModel {
   readonly task: Task;
   readonly inputs: readonly ValueInfo[];
-  readonly tokenizer: Tokenizer;
+  #tokenizer?: Tokenizer;
+  readonly #pad: number;
   /** The sizes that the graph insists on, if any. */
   readonly fixedBatch?: number;
   readonly fixedLength?: number;
@@ -37,9 +38,19 @@ export class TextModel {
       throw new SparsecError("data-mismatch", message, "Give it a folder of images, or tensors.");
     }
     this.task = taskOf(imported);
-    this.tokenizer = loadTokenizer(imported);
+    this.#pad = this.tokenizer.padId ?? this.tokenizer.eosId ?? 0;
     this.fixedBatch = fixedSize(ids, 0);
     this.fixedLength = fixedSize(ids, 1);
+  }
+
+  get tokenizer(): Tokenizer {
+    this.#tokenizer ??= loadTokenizer(this.imported);
+    return this.#tokenizer;
+  }
+
+  /** Call before long work. A vocabulary is most of the heap, which every 64 MB of new arrays has traced again. */
+  dropTokenizer(): void {
+    this.#tokenizer = undefined;
   }
 
   input(name: string): ValueInfo | undefined {
@@ -71,7 +82,7 @@ export class TextModel {
 
   /** Every input for one sample, padded only if the graph fixes its length, and repeated to fill a batch. */
   feeds({ ids, typeIds, decoderIds = [] }: TokenSample, batch = this.fixedBatch ?? 1): Feeds {
-    const pad = this.tokenizer.padId ?? this.tokenizer.eosId ?? 0;
+    const pad = this.#pad;
     const length = this.fixedLength ?? ids.length;
     const decoderLength = fixedSize(this.input("decoder_input_ids"), 1) ?? decoderIds.length;
     const rows: Record<string, [number, (position: number) => number]> = {

@@ -28,6 +28,7 @@ interface Sampling {
 /** Tokenizes the whole text without special tokens, cuts it into whole windows, and spreads the samples over them. */
 export function sampleWindows({ model, corpus, length, context }: Sampling, samples: number): TokenSample[] {
   const { ids } = model.tokenizer.encode(corpus.text(), { specialTokens: false });
+  model.dropTokenizer();
   if (ids.length < 2) {
     throw new SparsecError("data-empty", `${corpus.path} holds fewer than two tokens.`, "Give a file with more text.");
   }
