@@ -1,13 +1,14 @@
 import { SparsecError } from "../../runtime/errors.js";
 import { blas } from "../../runtime/kernels/blas.js";
-import { add, assign, mirrorLower, scale, subtract } from "../linalg/entrywise.js";
+import { add, assign, copy, mirrorLower, scale, subtract } from "../linalg/entrywise.js";
 import { type Matrix, type Matrix64, matrixOf, view, zeros, zeros64 } from "../linalg/matrix.js";
 import { multiply } from "../linalg/product.js";
-import { columnDots, columnSums } from "../linalg/reduce.js";
+import { columnDots, columnNorms, columnSums } from "../linalg/reduce.js";
 import type { StatisticName, Statistics } from "../methods/layer.js";
 import { statisticsOf } from "./statistics.js";
 
 const ROWS_FOR_METHODS = 2048;
+const TOKENS_KEPT_WHOLE = 32768;
 /** Kept even when no method asks, to measure each module's output error for the report. */
 export const ROWS_FOR_ERROR = 256;
 /** Short samples are pooled to this many rows, since each Gram update also makes a pass over the whole matrix. */
@@ -18,6 +19,8 @@ export class Accumulator {
   private tokens = 0;
   private readonly energy: Matrix64;
   private readonly sum: Matrix64;
+  private readonly magnitude: Matrix64;
+  private readonly samples: Matrix[] = [];
   private readonly gram?: { readonly total: Matrix64; readonly batch: Matrix; filled: number };
   private readonly drift?: { readonly cross: Matrix64; readonly energy: Matrix64 };
   private readonly picked: Matrix;
@@ -32,6 +35,7 @@ export class Accumulator {
   ) {
     this.energy = zeros64(1, width);
     this.sum = zeros64(1, width);
+    this.magnitude = zeros64(1, width);
     this.picked = zeros(2 * this.rowLimit, width);
     if (needs.has("gram")) this.gram = { total: zeros64(width, width), batch: zeros(BATCH_ROWS, width), filled: 0 };
     if (needs.has("drift")) this.drift = { cross: zeros64(width, width), energy: zeros64(1, width) };
@@ -50,6 +54,8 @@ export class Accumulator {
     }
     this.addRow(this.energy, squares);
     if (this.needs.has("mean")) this.addRow(this.sum, columnSums(rows));
+    if (this.needs.has("magnitude")) this.addRow(this.magnitude, columnNorms(rows, 1));
+    if (this.needs.has("samples") && this.tokens < TOKENS_KEPT_WHOLE) this.samples.push(copy(rows));
     this.addToGram(rows);
     if (this.drift && dense) {
       const delta = subtract(dense, rows);
@@ -114,6 +120,8 @@ export class Accumulator {
     const mean = (total: Matrix64): Matrix64 => scale(total, 1 / this.tokens, total);
     const energy = mean(this.energy).data;
     const sum = mean(this.sum).data;
+    const magnitude = mean(this.magnitude).data;
+    const { samples } = this;
     const rows = this.pickedRows();
     const gram = this.gram && mirrorLower(mean(this.gram.total));
     const drift = this.drift && { cross: mean(this.drift.cross), energy: mean(this.drift.energy).data };
@@ -121,6 +129,8 @@ export class Accumulator {
       energy: () => energy,
       rows: () => rows,
       mean: this.needs.has("mean") ? () => sum : undefined,
+      magnitude: this.needs.has("magnitude") ? () => magnitude : undefined,
+      samples: this.needs.has("samples") ? () => samples : undefined,
       gram: gram && (() => gram),
       drift: drift && (() => drift),
     });
