@@ -88,7 +88,7 @@ export const trainingOptions = (defaults: LoopDefaults) =>
     refresh: {
       type: "boolean",
       default: true,
-      summary: "Recompute BatchNorm statistics on the training data, after training and again after compression.",
+      summary: "After compression, compute BatchNorm statistics again on the training data.",
     },
   }) as const satisfies OptionSpecs;
 
