@@ -36,6 +36,12 @@ function unmarkedUtf16(bytes: Uint8Array): string | undefined {
   return odd > even ? "utf-16le" : "utf-16be";
 }
 
+/** The Unicode encoding that a byte-order mark or the zero bytes show, if they show one. */
+export function evidentEncoding(bytes: Uint8Array): string | undefined {
+  const head = String.fromCharCode(...bytes.subarray(0, 4));
+  return byteOrderMarks.find(([, mark]) => head.startsWith(mark))?.[0] ?? unmarkedUtf16(bytes);
+}
+
 function decoderFor(encoding: string): TextDecoder {
   try {
     return new TextDecoder(encoding.replace(/^latin-1$/i, "latin1"), { fatal: true });
@@ -61,10 +67,10 @@ export function decodeText(bytes: Uint8Array, name: string, encoding?: string): 
   const other = otherFormats.find(([signature]) => head.startsWith(signature));
   if (other) throw new SparsecError("not-text", `${name} is ${other[1]}, not text.`, other[2]);
 
-  const marked = byteOrderMarks.find(([, mark]) => head.startsWith(mark))?.[0];
+  const marked = evidentEncoding(bytes);
   if (marked?.startsWith("utf-32")) throw new SparsecError("text-encoding", `${name} is UTF-32.`, "Save it as UTF-8.");
   const binary = new SparsecError("not-text", `${name} holds binary data, not text.`, "Check the path.");
-  const decoder = decoderFor(marked ?? unmarkedUtf16(bytes) ?? encoding ?? "utf-8");
+  const decoder = decoderFor(marked ?? encoding ?? "utf-8");
   if (!decoder.encoding.startsWith("utf-16") && bytes.includes(0) && !isUtf8(bytes)) throw binary;
   let text: string;
   try {
