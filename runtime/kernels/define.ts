@@ -6,13 +6,20 @@
 export type KernelArgument = ArrayBufferView | number | boolean | undefined;
 export type KernelFunction = (...args: never[]) => unknown;
 
+export interface ArrayType<Elements> {
+  readonly BYTES_PER_ELEMENT: number;
+  new (buffer: ArrayBuffer, byteOffset: number, length: number): Elements;
+}
+
 export interface Backend {
-  /** `avx512`, `avx2`, `portable` or `scalar`. */
+  /** `avx512`, `avx2`, `portable`, `wasm` or `scalar`. */
   readonly name: string;
   /** Fast forms by kernel name. A kernel that is missing here runs its twin. */
   readonly kernels: Readonly<Record<string, KernelFunction | undefined>>;
   setThreads(count: number): void;
   threads(): number;
+  /** For a backend with a memory of its own: a zeroed array in it, or undefined when it has no room. */
+  allocate?<Elements>(type: ArrayType<Elements>, length: number): Elements | undefined;
 }
 
 export const scalarBackend: Backend = { name: "scalar", kernels: {}, setThreads: () => {}, threads: () => 1 };
