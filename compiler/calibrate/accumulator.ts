@@ -1,8 +1,8 @@
 import { SparsecError } from "../../runtime/errors.js";
-import { blas } from "../../runtime/kernels/blas.js";
+import type { GramSum } from "../linalg/device.js";
 import { add, assign, copy, mirrorLower, scale, subtract } from "../linalg/entrywise.js";
 import { type Matrix, type Matrix64, matrixOf, view, zeros, zeros64 } from "../linalg/matrix.js";
-import { multiply } from "../linalg/product.js";
+import { multiply, sumGram } from "../linalg/product.js";
 import { columnDots, columnNorms, columnSums } from "../linalg/reduce.js";
 import type { StatisticName, Statistics } from "../methods/layer.js";
 import { statisticsOf } from "./statistics.js";
@@ -21,7 +21,7 @@ export class Accumulator {
   private readonly sum: Matrix64;
   private readonly magnitude: Matrix64;
   private readonly samples: Matrix[] = [];
-  private readonly gram?: { readonly total: Matrix64; readonly batch: Matrix; filled: number };
+  private readonly gram?: { readonly total: Matrix64; readonly sum: GramSum; readonly batch: Matrix; filled: number };
   private readonly drift?: { readonly cross: Matrix64; readonly energy: Matrix64 };
   private readonly picked: Matrix;
   private pickedCount = 0;
@@ -37,7 +37,10 @@ export class Accumulator {
     this.sum = zeros64(1, width);
     this.magnitude = zeros64(1, width);
     this.picked = zeros(2 * this.rowLimit, width);
-    if (needs.has("gram")) this.gram = { total: zeros64(width, width), batch: zeros(BATCH_ROWS, width), filled: 0 };
+    if (needs.has("gram")) {
+      const total = zeros64(width, width);
+      this.gram = { total, sum: sumGram(total, BATCH_ROWS), batch: zeros(BATCH_ROWS, width), filled: 0 };
+    }
     if (needs.has("drift")) this.drift = { cross: zeros64(width, width), energy: zeros64(1, width) };
   }
 
@@ -84,7 +87,7 @@ export class Accumulator {
 
   private flush(): void {
     if (!this.gram?.filled) return;
-    blas.accumulateGram(this.gram.batch.data, this.gram.filled, this.width, this.width, this.gram.total.data);
+    this.gram.sum.add(view(this.gram.batch, 0, 0, this.gram.filled, this.width));
     this.gram.filled = 0;
   }
 
@@ -117,6 +120,7 @@ export class Accumulator {
       throw new SparsecError("no-statistics", `No calibration sample reached ${this.owner}.`, hint);
     }
     this.flush();
+    this.gram?.sum.finish();
     const mean = (total: Matrix64): Matrix64 => scale(total, 1 / this.tokens, total);
     const energy = mean(this.energy).data;
     const sum = mean(this.sum).data;

@@ -1,4 +1,5 @@
 /** With both masks frozen, refits one factor of W ≈ PQ to the layer's outputs, by ADMM with a penalty of 1. */
+import { iterationsOn } from "../../linalg/device.js";
 import { eigh } from "../../linalg/eigh.js";
 import { add, assign, hadamard, scaleColumns, scaleRows, toFloat32, toFloat64 } from "../../linalg/entrywise.js";
 import { diagonal, type Floats, type Matrix, type Matrix64, matrixOf, zerosLike } from "../../linalg/matrix.js";
@@ -27,7 +28,7 @@ export function finalizeOutput(layer: Layer, output: Pruned, input: Matrix, step
   const fit = new SparseFit(weight, mask);
   multiply(toFloat32(weighted), layer.weight, { transposeB: true, into: fit.moments });
   fit.start(penalties);
-  for (let step = 0; step < steps; step++) {
+  for (const _ of iterationsOn([inverse], steps)) {
     fit.solve(inverse);
     fit.project(penalties);
   }
@@ -43,17 +44,18 @@ export function sylvesterSolver<Data extends Floats>(
   left: Matrix64,
   right: Matrix64,
   like: Matrix<Data>,
-): (side: Matrix<Data>) => Matrix<Data> {
+): ((side: Matrix<Data>) => Matrix<Data>) & { readonly bases: readonly Matrix<Data>[] } {
   const narrowed = (matrix: Matrix64): Matrix<Data> => assign(zerosLike(like, matrix.rows, matrix.cols), matrix);
   const [rows, cols] = [eigh(left), eigh(right)];
   const products = multiply(matrixOf(like.rows, 1, rows.values), matrixOf(1, like.cols, cols.values));
   const gains = narrowed({ ...products, data: products.data.map((product) => 1 / (Math.max(product, 0) + 1)) });
   const [rowBasis, columnBasis, work] = [narrowed(rows.vectors), narrowed(cols.vectors), zerosLike(like)];
-  return (side) => {
+  const solve = (side: Matrix<Data>): Matrix<Data> => {
     multiply(multiply(rowBasis, side, { transposeA: true, into: work }), columnBasis, { into: side });
     multiply(rowBasis, hadamard(side, gains, side), { into: work });
     return multiply(work, columnBasis, { transposeB: true, into: side });
   };
+  return Object.assign(solve, { bases: [rowBasis, columnBasis] });
 }
 
 /** New values for Q. Every entry is coupled to every other, through PᵀP on one side and H on the other. */
@@ -71,7 +73,7 @@ export function finalizeInput(layer: Layer, output: Matrix, input: Pruned, steps
   const solve = sylvesterSolver(gram(toFloat64(unitOutput), { transpose: true }), unitGram, fit.side);
   const penalties = new Float64Array(output.cols).fill(1);
   fit.start(penalties);
-  for (let step = 0; step < steps; step++) {
+  for (const _ of iterationsOn(solve.bases, steps)) {
     add(fit.dual, solve(fit.side), fit.dual);
     fit.project(penalties);
   }

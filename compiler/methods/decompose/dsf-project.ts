@@ -1,4 +1,5 @@
 /** The projection of Double Sparse Factorization: T ≈ AB with A square, by alternating a few ADMM steps on each. */
+import { iterationsOn } from "../../linalg/device.js";
 import { absolute, masked } from "../../linalg/entrywise.js";
 import { diagonal, identity, type Matrix, zeros } from "../../linalg/matrix.js";
 import { multiply } from "../../linalg/product.js";
@@ -43,14 +44,14 @@ export function projectOntoFactors(target: Matrix, problem: Projection): { squar
     fit.start(times(penalty));
     if (first) fit.solveFactored(shiftedFactor(gram, times(ridge + penalty), work, name));
     const inverse = shiftedInverse(gram, times(ridge + 1), work, name);
-    for (let step = 0; step < innerSteps; step++) {
+    for (const step of iterationsOn([inverse], innerSteps)) {
       if (step > 0 || !first) fit.solve(inverse);
       if (step < selectingSteps && count !== undefined) fit.select(count, norms);
       fit.project(penalties);
     }
   };
 
-  for (let iteration = 0; iteration < iterations; iteration++) {
+  for (const iteration of iterationsOn([target], iterations)) {
     improve(square, wide.value, fixedMask ? undefined : counts.square, firstPenalty(iteration));
     improve(wide, square.value, counts.wide, firstPenalty(iteration));
   }

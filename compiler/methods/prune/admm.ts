@@ -7,6 +7,7 @@
  */
 import { countNonzeroBytes } from "../../kernels/count.js";
 import { invertCholesky } from "../../linalg/cholesky.js";
+import { iterationsOn } from "../../linalg/device.js";
 import { add, copy, fill, masked, maskedOut, subtract } from "../../linalg/entrywise.js";
 import { type Matrix, zerosLike } from "../../linalg/matrix.js";
 import { multiply } from "../../linalg/product.js";
@@ -62,8 +63,8 @@ export const admm = definePruner({
     const [dual, work] = [zerosLike(dense), zerosLike(dense)];
     let mask: Uint8Array = new Uint8Array(0);
 
-    for (let step = 1; step <= iterations; step++) {
-      if (step <= steps) mask = partialMask(sum, target, 1 - (1 - step / steps) ** 3, scope, work);
+    for (const step of iterationsOn([inverse], iterations)) {
+      if (step < steps) mask = partialMask(sum, target, 1 - (1 - (step + 1) / steps) ** 3, scope, work);
       maskedOut(sum, mask, dual);
       // W = W₀ + ρ(Z - U - W₀)(H + ρI)⁻¹, so that rounding errors scale with the change and not with W.
       subtract(subtract(masked(sum, mask, work), dual, work), dense, work);

@@ -8,6 +8,7 @@ import type { Options } from "../../../dsl/catalogue.js";
 import { countNonzeroBytes } from "../../kernels/count.js";
 import { countDifferences } from "../../kernels/tally.js";
 import { invertCholesky, solveCholesky } from "../../linalg/cholesky.js";
+import { iterationsOn } from "../../linalg/device.js";
 import { add, assign, combine, copy, fill, masked, maskedOut, scale, subtract } from "../../linalg/entrywise.js";
 import { addToDiagonal, diagonal, type Matrix, zerosLike } from "../../linalg/matrix.js";
 import { multiply } from "../../linalg/product.js";
@@ -53,11 +54,16 @@ export function curvatureOf({ gram }: Equalized, factor: number): Matrix {
 const { min: leastPenalty, max: mostPenalty } = alpsOptions.penalty;
 
 /** X ↦ X(A + ρI)⁻¹. Inverting pays only when there are many rows to apply it to. */
-function shiftedSolver(layer: Layer, curvature: Matrix, penalty: number, into: Matrix): (x: Matrix) => Matrix {
+function shiftedSolver(
+  layer: Layer,
+  curvature: Matrix,
+  penalty: number,
+  into: Matrix,
+): { factor: Matrix; solve(x: Matrix): Matrix } {
   const lower = shiftedFactor(layer, curvature, penalty);
-  if (into.rows <= into.cols) return (x) => solveCholesky(lower, x, "right");
+  if (into.rows <= into.cols) return { factor: lower, solve: (x) => solveCholesky(lower, x, "right") };
   const inverse = invertCholesky(lower);
-  return (x) => multiply(x, inverse, { into });
+  return { factor: inverse, solve: (x) => multiply(x, inverse, { into }) };
 }
 
 function settleMask(layer: Layer, dense: Matrix, objective: Objective, target: Target, options: Settings): Pruned {
@@ -72,10 +78,11 @@ function settleMask(layer: Layer, dense: Matrix, objective: Objective, target: T
   masked(dense, mask, sparse);
 
   for (let done = 0; done < iterations; ) {
-    const solve = shiftedSolver(layer, objective.curvature, penalty, fitted);
+    const { factor, solve } = shiftedSolver(layer, objective.curvature, penalty, fitted);
     const pull = objective.pull?.(fitted);
     const before = mask;
-    for (const end = Math.min(done + interval, iterations); done < end; done++) {
+    for (const _ of iterationsOn([factor], Math.min(interval, iterations - done))) {
+      done++;
       // W = W₀ + (B - W₀A - V + ρ(D - W₀))(A + ρI)⁻¹, so that rounding errors scale with the change.
       subtract(subtract(sparse, dual, work), dense, work);
       if (pull) combine(1, work, 1 / penalty, pull, work);

@@ -3,6 +3,7 @@
  * their equations count. Every row thus has its own submatrix of A.
  */
 import { cholesky, solveCholesky } from "../../linalg/cholesky.js";
+import { iterationsOn } from "../../linalg/device.js";
 import { add, masked, maskedOut, scaleColumns, scaleRows, subtract } from "../../linalg/entrywise.js";
 import { diagonal, type Matrix, type Matrix64, rowOf, rowRange, zerosLike } from "../../linalg/matrix.js";
 import { indices, pickColumns, submatrix } from "../../linalg/permute.js";
@@ -55,7 +56,7 @@ export function conjugateGradients(a: Matrix, { mask, side }: Support, descent: 
   let sizes = first;
   let objective = stop?.objective ?? 0;
 
-  for (let iteration = 0; iteration < iterations; iteration++) {
+  for (const _ of iterationsOn([a], iterations)) {
     restrict(multiply(direction, a, { into: work }), mask, work);
     const steps = rowDots(direction, work).map((curvature, row) =>
       sizes[row] > leastResidual * first[row] && curvature > leastCurvature * sizes[row] ? sizes[row] / curvature : 0,
