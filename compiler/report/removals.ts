@@ -1,4 +1,4 @@
-/** Adds what the removal of heads and neurons did to the reports of the smaller modules. */
+/** Adds what the removal of heads, neurons and channels did to the reports of the smaller modules. */
 import type { Removal } from "../execute/shrink.js";
 import { type Recipe, weightCount } from "../plan/recipe.js";
 import { passReports } from "./modules.js";
@@ -27,14 +27,15 @@ function summary({ units: { kind, count, inputs, output }, kept, shift }: Remova
 
 export function withRemovals(reports: readonly ModuleReport[], removals: readonly Removal[]): ModuleReport[] {
   const byName = new Map(
-    removals.flatMap((removal) => removal.job.map((recipe) => [recipe.module.name, { removal, recipe }] as const)),
+    removals.flatMap(({ job }) => job.map((recipe) => [recipe.module.name, recipe] as const)),
   );
   return reports.map((report) => {
-    const found = byName.get(report.name);
-    if (!found) return report;
-    const { removal, recipe } = found;
+    const recipe = byName.get(report.name);
+    if (!recipe) return report;
     const restated = againstDense(report, recipe);
-    if (recipe.module !== removal.units.output) return restated;
+    // A convolution may read one removal's channels and make another's.
+    const removal = removals.find(({ units }) => units.output === recipe.module);
+    if (!removal) return restated;
     // The errors of removing and of rounding are taken to be independent.
     const error = Math.hypot(removal.error, report.error);
     return {
