@@ -1,10 +1,7 @@
 import { SparsecError } from "../../runtime/errors.js";
+import { isObject, type JsonObject } from "../../runtime/json.js";
 
-export type JsonObject = Readonly<Record<string, unknown>>;
-
-export function isObject(value: unknown): value is JsonObject {
-  return typeof value === "object" && value !== null && !Array.isArray(value);
-}
+export { isObject, type JsonObject };
 
 /** Text in UTF-8, or in UTF-16 with a byte-order mark, as Windows tools save it. */
 export function fileText(bytes: Uint8Array): string {
