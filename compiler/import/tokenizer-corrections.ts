@@ -19,21 +19,23 @@ const CLUSTERS = /\r\n|\p{Cc}|.[\p{Grapheme_Extend}\p{Mc}\u200d]*/gsu;
 
 /** SentencePiece's replacement rules: a double-array trie over UTF-8 whose leaves point at zero-ended strings. */
 function characterMap(encoded: string): (text: string) => string {
-  const bytes = Buffer.from(encoded, "base64");
-  const stringsStart = 4 + bytes.readUInt32LE(0);
-  const units = new Uint32Array(new Uint8Array(bytes.subarray(4, stringsStart)).buffer);
+  // No Buffer here: pages load tokenizers too.
+  const [encoder, decoder] = [new TextEncoder(), new TextDecoder("utf-8", { ignoreBOM: true })];
+  const bytes = Uint8Array.from(atob(encoded), (character) => character.charCodeAt(0));
+  const stringsStart = 4 + new DataView(bytes.buffer).getUint32(0, true);
+  const units = new Uint32Array(bytes.slice(4, stringsStart).buffer);
   const offset = (unit: number) => (unit >>> 10) << ((unit & 0x200) >>> 6);
 
   /** The replacement for the shortest prefix that has one. */
   function lookUp(text: string): string | undefined {
     let position = offset(units[0]);
-    for (const byte of Buffer.from(text)) {
+    for (const byte of encoder.encode(text)) {
       const unit = units[position ^ byte];
       if (byte === 0 || (unit & 0x800000ff) !== byte) return undefined;
       position ^= byte ^ offset(unit);
       if (unit & 0x100) {
         const start = stringsStart + (units[position] & 0x7fffffff);
-        return bytes.toString("utf8", start, bytes.indexOf(0, start));
+        return decoder.decode(bytes.subarray(start, bytes.indexOf(0, start)));
       }
     }
     return undefined;
@@ -43,7 +45,7 @@ function characterMap(encoded: string): (text: string) => string {
   function replace(cluster: string): string {
     let result = seen.get(cluster);
     if (result === undefined) {
-      const whole = Buffer.byteLength(cluster) < 6 ? lookUp(cluster) : undefined;
+      const whole = encoder.encode(cluster).length < 6 ? lookUp(cluster) : undefined;
       result = whole ?? Array.from(cluster, (character) => lookUp(character) ?? character).join("");
       seen.set(cluster, result);
     }
