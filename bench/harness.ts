@@ -3,6 +3,8 @@ import { existsSync, readFileSync, renameSync, writeFileSync } from "node:fs";
 import { cpus } from "node:os";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
+import * as ort from "onnxruntime-node";
+import type { TensorLike } from "../runtime/tensor.js";
 
 export const root: string = fileURLToPath(new URL("..", import.meta.url));
 
@@ -55,4 +57,19 @@ export async function watchingLoad<Result>(work: () => Promise<Result>): Promise
 export function rangeDifference(ours: Float32Array, theirs: Float32Array): number {
   const range = theirs.reduce((a, b) => Math.max(a, b)) - theirs.reduce((a, b) => Math.min(a, b));
   return theirs.reduce((most, value, at) => Math.max(most, Math.abs(value - ours[at])), 0) / range;
+}
+
+export function onnxRuntimeFeeds(feeds: Readonly<Record<string, TensorLike>>): Record<string, ort.Tensor> {
+  const convert = ({ type, data, dims }: TensorLike): ort.Tensor => new ort.Tensor(type as never, data as never, dims);
+  return Object.fromEntries(Object.entries(feeds).map(([name, tensor]) => [name, convert(tensor)]));
+}
+
+/** Milliseconds for the fastest of several calls. */
+export function bestTime(work: () => unknown, calls: number): number {
+  const times = Array.from({ length: calls }, () => {
+    const start = performance.now();
+    work();
+    return performance.now() - start;
+  });
+  return Math.min(...times);
 }

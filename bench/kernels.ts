@@ -5,6 +5,7 @@ import { blas } from "../runtime/kernels/blas.js";
 import { neural } from "../runtime/kernels/neural.js";
 import { prepareDense } from "../runtime/linear/dense.js";
 import { activateKernels } from "../runtime/node/native.js";
+import { bestTime } from "./harness.js";
 
 /** `work` is in floating-point operations or bytes. */
 type Case = { readonly work: number; readonly unit: "GFLOP/s" | "GB/s"; run(): void };
@@ -64,11 +65,14 @@ const cases: [string, () => Case][] = [
   ["gemm32 768x3072x128", () => gemm(32, 768, 3072, 128)],
   ["gemm64 1024x1024x1024", () => gemm(64, 1024, 1024, 1024)],
   ["gemm64 2048x2048x128", () => gemm(64, 2048, 2048, 128)],
+  ["gram 1024x768", () => gram(1024, 768)],
   ["gram 1024x3072", () => gram(1024, 3072)],
-  ...[1, 2, 15, 16, 17, 128, 1024].map((tokens): [string, () => Case] => [
+  ...[1, 2, 15, 16, 17, 32, 128, 1024].map((tokens): [string, () => Case] => [
     `linear ${tokens}x3072x768`,
     () => linear(tokens, 3072, 768),
   ]),
+  ["linear 32x768x3072", () => linear(32, 768, 3072)],
+  ["linear 128x768x3072", () => linear(128, 768, 3072)],
   ["linear 1024x768x3072", () => linear(1024, 768, 3072)],
   ["attention 1024x1024", () => causalAttention(1024, 1024)],
   ["attention 1x1024", () => causalAttention(1, 1024)],
@@ -81,12 +85,7 @@ if (values.threads) backend.setThreads(Number(values.threads));
 console.log(`${backend.name}, ${backend.threads()} threads, best of 7`);
 for (const [name, prepare] of cases.filter(([name]) => name.match(positionals[0] ?? ""))) {
   const { work, unit, run } = prepare();
-  const times = Array.from({ length: 7 }, () => {
-    const start = performance.now();
-    run();
-    return performance.now() - start;
-  });
-  const best = Math.min(...times);
+  const best = bestTime(run, 7);
   console.log(
     `${name.padEnd(26)}${best.toFixed(3).padStart(9)} ms${(work / best / 1e6).toFixed(1).padStart(8)} ${unit}`,
   );

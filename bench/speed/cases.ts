@@ -1,0 +1,203 @@
+/** What the speed benchmark measures. A case gives the rows that it adds to the tables of docs/performance.md. */
+import { execFileSync } from "node:child_process";
+import { statSync } from "node:fs";
+import { join } from "node:path";
+import { fileURLToPath } from "node:url";
+import * as ort from "onnxruntime-node";
+import { importModel } from "../../compiler/import/import.js";
+import { bench, type Timing } from "../../compiler/index.js";
+import { formatBytes } from "../../compiler/quantities.js";
+import { isGenerative } from "../../compiler/tools/generation.js";
+import { syntheticFeeds, syntheticTokens } from "../../compiler/tools/synthetic.js";
+import { blas } from "../../runtime/kernels/blas.js";
+import { activeBackend } from "../../runtime/kernels/define.js";
+import { alignedArray } from "../../runtime/kernels/memory.js";
+import { prepareDense } from "../../runtime/linear/dense.js";
+import { causalFeeds, InferenceSession } from "../../runtime/node.js";
+import { bestTime, onnxRuntimeFeeds, rangeDifference } from "../harness.js";
+import type { Models } from "./models.js";
+
+export const tables = {
+  speed: ["Case", "Against", "Ours", "Theirs", "Speed", "Target", "Quality, ours (theirs)"],
+  bandwidth: ["Decoding", "Weights", "Token", "Read at", "Memory gives", "Share"],
+  footprint: ["Measure", "Result", "Target"],
+} as const;
+
+export type Rows = { readonly [Table in keyof typeof tables]?: readonly string[][] };
+
+export interface Case {
+  /** The models whose scores it shows, and any others that it runs. */
+  readonly scored?: readonly string[];
+  readonly unscored?: readonly string[];
+  measure(models: Models): Promise<Rows>;
+}
+
+/** The speed to reach: with AVX-512, then without it where that is less. */
+type Target = readonly [wide: number, narrow?: number];
+
+const milliseconds = (time: number): string => `${time.toFixed(time < 100 ? 1 : 0)} ms`;
+const seconds = (time: number): string => `${time.toFixed(time < 10 ? 2 : 0)} s`;
+const verdict = (target: string, met: boolean): string => (met ? target : `${target}, **missed**`);
+const precisionOf = (peer: string): string => (peer.endsWith("-int8") ? "int8" : "fp32");
+
+function speedCells(speedup: number, [wide, narrow = wide]: Target): string[] {
+  const target = activeBackend().name === "avx512" ? wide : narrow;
+  return [`${speedup.toFixed(2)}x`, verdict(`${target}x`, speedup >= target)];
+}
+
+function timeCells(ours: number, theirs: number, target: Target): string[] {
+  return [milliseconds(ours), milliseconds(theirs), ...speedCells(theirs / ours, target)];
+}
+
+async function quality(models: Models, ours: string, theirs: string): Promise<string> {
+  const [metric, digits] = ours.startsWith("gpt2") ? ["perplexity", 2] : ["STS-B", 3];
+  return `${metric} ${(await models.score(ours)).toFixed(digits)} (${(await models.score(theirs)).toFixed(digits)})`;
+}
+
+/** Bytes a second, from the faster of two loops that do little but read 512 MB on all threads. */
+function memoryBandwidth(): number {
+  const values = alignedArray(Float32Array, 1 << 27).fill(1);
+  const layer = prepareDense(values, 1 << 17, 1 << 10, false);
+  const output = new Float32Array(layer.rows);
+  const loops = [() => blas.allFinite(values), () => layer.apply(values, 1, output)];
+  return (1000 * values.byteLength) / Math.min(...loops.map((loop) => bestTime(loop, 10)));
+}
+
+async function bandwidthRow(title: string, model: string, timing: Timing): Promise<string[]> {
+  // The export holds the tied table twice, and we keep one.
+  const bytes = timing.bytes - (model === "gpt2" ? 50257 * 768 * 4 : 0);
+  const [read, available] = [(1000 * bytes) / timing.milliseconds, memoryBandwidth()];
+  const rates = [read, available].map((rate) => `${(rate / 1e9).toFixed(1)} GB/s`);
+  return [
+    title,
+    formatBytes(bytes),
+    milliseconds(timing.milliseconds),
+    ...rates,
+    `${Math.round((100 * read) / available)}%`,
+  ];
+}
+
+/** Runs one file on both runtimes: how far their first outputs differ, and how long ONNX Runtime took to load it. */
+async function onBothRuntimes(folder: string, threads: number): Promise<{ difference: string; load: number }> {
+  const [imported, options] = [await importModel(folder), { intraOpNumThreads: threads, logSeverityLevel: 3 as const }];
+  const ours = await InferenceSession.create(folder, options);
+  const started = performance.now();
+  const theirs = await ort.InferenceSession.create(join(folder, "model.onnx"), options);
+  const load = (performance.now() - started) / 1000;
+  const feeds = isGenerative(imported)
+    ? causalFeeds(ours.inputMetadata, syntheticTokens(imported, 32))
+    : syntheticFeeds(imported, 128);
+  const outputs = [await ours.run(feeds), await theirs.run(onnxRuntimeFeeds(feeds))];
+  const [own, other] = outputs.map((output) => output[ours.outputNames[0]].data as Float32Array);
+  await Promise.all([ours.release(), theirs.release()]);
+  return { difference: `outputs differ by ${rangeDifference(own, other).toExponential(0)} of their range`, load };
+}
+
+/** A model on sparsec beside each peer's model on ONNX Runtime. One that is its own peer needs no score. */
+function versus(title: string, model: string, targets: Readonly<Record<string, Target>>): Case {
+  const isDense = model in targets;
+  return {
+    [isDense ? "unscored" : "scored"]: [model, ...Object.keys(targets)],
+    async measure(models) {
+      const { threads } = models;
+      const [folder, speed, bandwidth] = [await models.folder(model), [] as string[][], [] as string[][]];
+      for (const [peer, target] of Object.entries(targets)) {
+        const ours = await bench(folder, { vs: await models.folder(peer), engine: "onnxruntime", rounds: 7, threads });
+        const [theirs, against] = [ours.vs as Timing, `ONNX Runtime ${precisionOf(peer)}`];
+        const score = isDense ? (await onBothRuntimes(folder, threads)).difference : await quality(models, model, peer);
+        const label = ours.unit === "token" ? `${title}, a token` : title;
+        speed.push([label, against, ...timeCells(ours.milliseconds, theirs.milliseconds, target), score]);
+        if (ours.promptMilliseconds === undefined || precisionOf(peer) === "int8") continue;
+        const prompt = timeCells(ours.promptMilliseconds, theirs.promptMilliseconds as number, target);
+        speed.push([`${title}, the prompt`, against, ...(isDense ? prompt : prompt.with(3, "")), score]);
+        bandwidth.push(await bandwidthRow(title, model, ours));
+      }
+      return { speed, bandwidth };
+    },
+  };
+}
+
+/** PyTorch's time for the same work, with the authors' solver, on two threads of an AMD Zen 3. */
+const referenceCompile = { seconds: 152, perplexity: 40.81 };
+
+const compiling: Case = {
+  async measure(models) {
+    const started = performance.now();
+    await models.compile("gpt2-50", { cache: false });
+    const time = (performance.now() - started) / 1000;
+    const cells = [
+      seconds(time),
+      seconds(referenceCompile.seconds),
+      ...speedCells(referenceCompile.seconds / time, [2]),
+    ];
+    const score = `perplexity ${(await models.score("gpt2-50")).toFixed(2)} (${referenceCompile.perplexity})`;
+    return { speed: [["Compiling GPT-2, SparseGPT 50%", "PyTorch, recorded on Zen 3", ...cells, score]] };
+  },
+};
+
+/** Runs a probe of footprint.mjs in a new process. */
+function probe(name: string, folder: string, threads: number): Record<string, number> {
+  const script = fileURLToPath(new URL("footprint.mjs", import.meta.url));
+  return JSON.parse(execFileSync(process.execPath, [script, name, folder, String(threads)], { encoding: "utf8" }));
+}
+
+const footprint: Case = {
+  unscored: ["gpt2-60", "gpt2", "minilm"],
+  async measure(models) {
+    const { threads } = models;
+    const [sparse, dense, small] = [
+      await models.folder("gpt2-60"),
+      await models.folder("gpt2"),
+      await models.folder("minilm"),
+    ];
+    const runs = [0, 1, 2].map(() => probe("decode", sparse, threads));
+    const { load, resident, released } = runs.sort((a, b) => a.load - b.load)[1];
+    const limit = statSync(join(sparse, "model.onnx")).size + 150e6;
+    const { early, late } = probe("repeat", small, threads);
+    const { stall, total } = probe("stall", dense, threads);
+    const [stock, plain] = [await onBothRuntimes(sparse, threads), await onBothRuntimes(dense, threads)];
+    const slower = stock.load / plain.load;
+    return {
+      footprint: [
+        ["Loading GPT-2, 60%, int8", seconds(load), verdict("0.5 s", load < 0.5)],
+        [
+          "The process's resident memory while it decodes",
+          formatBytes(resident),
+          verdict(formatBytes(limit), resident <= limit),
+        ],
+        ["The same after `release`", formatBytes(released), ""],
+        [
+          "Resident memory after 1,000 and 10,000 runs of MiniLM",
+          `${formatBytes(early)}, ${formatBytes(late)}`,
+          verdict("within 5%", late <= 1.05 * early),
+        ],
+        [
+          "The event loop's longest wait, dense GPT-2 on 1,024 tokens",
+          `${milliseconds(stall)} of ${milliseconds(total)}`,
+          "",
+        ],
+        [
+          "ONNX Runtime loading that GPT-2, and the dense export",
+          `${seconds(stock.load)}, ${seconds(plain.load)}: ${slower.toFixed(1)}x`,
+          verdict("3x", slower <= 3),
+        ],
+        ["That GPT-2 on both runtimes", stock.difference, ""],
+      ],
+    };
+  },
+};
+
+export const cases: Readonly<Record<string, Case>> = {
+  "gpt2-60": versus("GPT-2, 60%, int8", "gpt2-60", { gpt2: [5, 4], "gpt2-int8": [2, 1.8] }),
+  "gpt2-dsf": versus("GPT-2, `dsf` 60%, int8", "gpt2-dsf", { gpt2: [4, 3] }),
+  "minilm-70": versus("MiniLM, 70%", "minilm-70", { minilm: [1.4] }),
+  "bert-70": versus("BERT-base, 70%", "bert-70", { bert: [1.4] }),
+  "minilm-blocks": versus("MiniLM, 75% in blocks, `activations int8`", "minilm-blocks", { "minilm-int8": [1.3] }),
+  "bert-blocks": versus("BERT-base, 75% in blocks, `activations int8`", "bert-blocks", { "bert-int8": [1.3] }),
+  "gpt2-dense": versus("GPT-2, dense", "gpt2", { gpt2: [0.85] }),
+  "minilm-dense": versus("MiniLM, dense", "minilm", { minilm: [0.85] }),
+  "bert-dense": versus("BERT-base, dense", "bert", { bert: [0.85] }),
+  "resnet-dense": versus("ResNet-50, dense", "resnet", { resnet: [0.85] }),
+  footprint,
+  compile: compiling,
+};
