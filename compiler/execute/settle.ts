@@ -49,7 +49,7 @@ function withTargets(plan: Plan, recipes: readonly Recipe[], targets: readonly T
 
 function withOptions(plan: Plan, recipes: readonly Recipe[], options: readonly Options<OptionSpecs>[]): Plan {
   const changes = recipes.map(({ module, prune, needs }, index) => {
-    const wider = [...new Set([...needs, ...(prune?.method.needs(options[index]) ?? [])])];
+    const wider = [...new Set([...needs, ...(prune?.method.needs(options[index], module) ?? [])])];
     return [module, { prune: prune && { ...prune, options: options[index] }, needs: wider }] as const;
   });
   return revised(plan, new Map(changes));

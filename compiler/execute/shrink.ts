@@ -1,4 +1,4 @@
-/** Picks each sublayer's heads or neurons block by block, then gives the smaller model with the plan moved onto it. */
+/** Picks each sublayer's heads, neurons or channels block by block, then gives the smaller model with the plan moved onto it. */
 
 import { SparsecError } from "../../runtime/errors.js";
 import { pack } from "../../runtime/formats/pack.js";
@@ -7,22 +7,22 @@ import type { Feeds } from "../data/source.js";
 import { promptFeeds } from "../data/text-model.js";
 import { rewriteModel } from "../emit/rewrite.js";
 import type { ImportedModel } from "../import/imported.js";
-import { scaleColumns } from "../linalg/entrywise.js";
+import { contiguous, scaleColumns } from "../linalg/entrywise.js";
 import { type Matrix, matrixOf } from "../linalg/matrix.js";
-import { ascendingOrder } from "../linalg/permute.js";
 import { multiplyVector } from "../linalg/product.js";
 import type { Statistics } from "../methods/layer.js";
+import type { Pruner, Survivors, UnitLayers } from "../methods/method.js";
+import { bestUnits, keptAlong } from "../methods/units.js";
 import type { Module, Replacement } from "../modules/module.js";
 import { movedOnto } from "../plan/moved.js";
-import type { Job, Plan } from "../plan/recipe.js";
+import type { Job, Plan, Use } from "../plan/recipe.js";
 import { keptUnits, unitsOfJob } from "../plan/shrinking.js";
 import type { Task } from "../progress.js";
 import { modulesAfter } from "../shrink/modules.js";
 import { type Selection, shiftBiases, shrinkModel } from "../shrink/shrink.js";
-import { unitsAlong } from "../shrink/units.js";
 import { syntheticFeeds } from "../tools/synthetic.js";
 import { agreeOn, firstOutput } from "./confirm.js";
-import { measureError } from "./error.js";
+import { assertFinite, measureError } from "./error.js";
 import { layerOf, type Outcome } from "./solve.js";
 import { type Workload, walkSteps } from "./steps.js";
 
@@ -31,48 +31,60 @@ export interface Removal extends Selection, Pick<Outcome, "error" | "errorOf" | 
   readonly job: Job;
 }
 
-/** 1 for each column of the output projection that stays. */
-function keptColumns({ units, kept }: Selection): Float32Array {
-  const staying = new Set(kept);
-  return Float32Array.from(unitsAlong(units, units.output), (unit) => Number(staying.has(unit)));
-}
-
-function chooseUnits(job: Job, statistics: ReadonlyMap<Module, Statistics>): Removal {
-  const [{ prune }, units] = [job[0], unitsOfJob(job)];
-  const notes = new Set<string>();
-  const [output, ...inputs] = [units.output, ...units.inputs].map((module) =>
-    layerOf(module, statistics.get(module), (text) => notes.add(text)),
-  );
-  const scores = prune?.method.scoreUnits?.({ count: units.count, inputs, output }, prune.options);
-  if (scores?.length !== units.count || scores.some(Number.isNaN)) {
-    throw new SparsecError(
-      "scores-invalid",
-      `prune ${prune?.method.name} gave no score for some ${units.kind} of ${units.sublayer}.`,
-    );
+/** The survivors of a method that only scores. They stay as they are, and the bias takes the others' mean. */
+function byScore({ method, options }: Use<Pruner>, layers: UnitLayers, keep: number, name: string): Survivors {
+  const { kind, count, output } = layers;
+  const scores = method.scoreUnits?.(layers, options);
+  if (scores?.length !== count || scores.some(Number.isNaN)) {
+    throw new SparsecError("scores-invalid", `prune ${method.name} gave no score for some ${kind} of ${name}.`);
   }
-  const kept = [...ascendingOrder(scores).slice(-keptUnits(job, units))].sort((a, b) => a - b);
-  const columns = keptColumns({ units, kept });
+  const kept = bestUnits(scores, keep);
+  const columns = keptAlong(output.weight.cols, count, kept);
   let shift: Float32Array | undefined;
-  if (output.bias && output.statistics.tokens > 0 && kept.length < units.count) {
+  if (output.bias && output.statistics.tokens > 0 && keep < count) {
     const removed = Float32Array.from(output.statistics.get("mean"), (mean, column) => mean * (1 - columns[column]));
     shift = multiplyVector(output.weight, removed);
   }
-  const error = measureError(output, [{ weight: scaleColumns(output.weight, columns) }]);
-  return { job, units, kept, shift, ...error, notes: [...notes] };
+  return { kept, output: scaleColumns(output.weight, columns), shift };
 }
 
-function zeroed(selection: Selection): [Module, Replacement] {
-  const { output } = selection.units;
-  const { rows, cols, data } = scaleColumns(
-    matrixOf(output.rows, output.cols, output.weight()),
-    keptColumns(selection),
+function chooseUnits(job: Job, statistics: ReadonlyMap<Module, Statistics>): Removal {
+  const [prune, units] = [job[0].prune as Use<Pruner>, unitsOfJob(job)];
+  const notes = new Set<string>();
+  const modules = [units.output, ...units.inputs];
+  const [output, ...inputs] = modules.map((module) =>
+    layerOf(module, statistics.get(module), (text) => notes.add(text)),
   );
-  return [output, { factors: [{ weight: pack({ rows, cols, values: data, precision: { kind: "f32" } }) }] }];
+  const [layers, keep] = [{ kind: units.kind, count: units.count, inputs, output }, keptUnits(job, units)];
+  const refitted = prune.method.removeUnits?.(layers, keep, prune.options);
+  const survivors = refitted ?? byScore(prune, layers, keep, units.sublayer);
+  const weights = refitted ? [refitted.output, ...(refitted.inputs ?? [])] : [];
+  for (const weight of weights) {
+    assertFinite(
+      weight,
+      `The solver gave NaN or infinity for ${units.sublayer}.`,
+      "Raise its damping, or add samples.",
+    );
+  }
+  const measured = measureError(output, [{ weight: survivors.output }]);
+  const { kept, shift, error = measured.error } = survivors;
+  const refits = new Map(weights.map((weight, index) => [modules[index], weight]));
+  return { job, units, kept, shift, refits, error, errorOf: measured.errorOf, notes: [...notes] };
 }
 
 /** What the shrunk model computes, at the full size: the removed units' columns are zero. */
 function maskedModel(model: Model, selections: readonly Selection[]): Model {
-  return rewriteModel(shiftBiases(model, selections), new Map(selections.map(zeroed)));
+  const weights = new Map(selections.flatMap(({ refits }) => [...(refits ?? [])]));
+  for (const { units, kept } of selections) {
+    const { output, count } = units;
+    const weight = weights.get(output) ?? matrixOf(output.rows, output.cols, output.weight());
+    weights.set(output, scaleColumns(weight, keptAlong(output.cols, count, kept)));
+  }
+  const replacements = [...weights].map(([module, weight]): [Module, Replacement] => {
+    const { rows, cols, data } = contiguous(weight);
+    return [module, { factors: [{ weight: pack({ rows, cols, values: data, precision: { kind: "f32" } }) }] }];
+  });
+  return rewriteModel(shiftBiases(model, selections), new Map(replacements));
 }
 
 /** Each block's statistics come from the model without the units that earlier blocks lost. */
@@ -109,7 +121,7 @@ async function confirm(
   if (!known) return false;
   if (await agreeOn(shrunk, known.feeds, known.expected, threads).catch(failed)) return true;
   const message =
-    "Without the chosen heads or neurons the graph does not compute what it should, so it is not built as it seems.";
+    "Without the chosen heads, neurons or channels the graph does not compute what it should, so it is not built as it seems.";
   throw new SparsecError("cannot-shrink", message, "Use a pattern that leaves shapes alone, such as 2:4.");
 }
 

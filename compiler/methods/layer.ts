@@ -8,10 +8,14 @@ export interface StatisticValues {
   /** The diagonal of XXᵀ / tokens. */
   readonly energy: Float64Array;
   readonly mean: Float64Array;
+  /** The mean of |X|. */
+  readonly magnitude: Float64Array;
   /** XXᵀ / tokens, with both triangles filled. */
   readonly gram: Matrix64;
   /** Up to 2,048 evenly spaced tokens, as [tokens, in]. */
   readonly rows: Matrix;
+  /** The first samples themselves, each as [tokens, in] without its padding, until they hold 32,768 tokens. */
+  readonly samples: readonly Matrix[];
   /** With Δ the dense model's input minus X: ΔXᵀ / tokens, and the diagonal of ΔΔᵀ / tokens. */
   readonly drift: { readonly cross: Matrix64; readonly energy: Float64Array };
 }
@@ -48,3 +52,6 @@ export interface Target {
   readonly sparsity: number;
   readonly pattern: Pattern;
 }
+
+/** What the patterns that make a model smaller remove. */
+export type UnitKind = "neurons" | "heads" | "channels";

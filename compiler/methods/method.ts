@@ -3,11 +3,11 @@ import type { CatalogueEntry, OptionSpecs, Options } from "../../dsl/catalogue.j
 import type { Precision, Weight } from "../../runtime/formats/weight.js";
 import type { BlockDiagonal } from "../linalg/block-diagonal.js";
 import type { Matrix } from "../linalg/matrix.js";
-import type { Layer, ModuleShape, StatisticName, Target } from "./layer.js";
+import type { Layer, ModuleShape, StatisticName, Target, UnitKind } from "./layer.js";
 
 interface MethodBase<Specs extends OptionSpecs> extends CatalogueEntry<Specs> {
-  /** The statistics it reads. A method that needs none works without calibration data. */
-  needs(options: Options<Specs>): readonly StatisticName[];
+  /** The statistics it reads, of any module or of this one. A method that needs none works without calibration data. */
+  needs(options: Options<Specs>, module?: ModuleShape): readonly StatisticName[];
   /** Its work on one module, in float32 matrix-product flops of equal duration, for the plan's estimate. */
   cost?(module: ModuleShape, target: Target, options: Options<Specs>): number;
   /** Why these options cannot work on this module, if they cannot. Reported before any work. */
@@ -36,12 +36,27 @@ export interface Configuration<Specs extends OptionSpecs> {
   note(message: string): void;
 }
 
-/** An attention or MLP with `count` heads or neurons. Each owns an equal run of rows in `inputs` and of columns in `output`. */
+/** `count` heads, neurons or channels. Each owns an equal run of rows in `inputs` and of columns in `output`. */
 export interface UnitLayers {
+  readonly kind: UnitKind;
   readonly count: number;
   readonly inputs: readonly Layer[];
-  /** The only one that has statistics. */
+  /** The only one that has statistics, unless the pruner has `removeUnits`. */
   readonly output: Layer;
+}
+
+/** The units that stay, and what they become. Matrices keep their full size. */
+export interface Survivors {
+  /** In ascending order. */
+  readonly kept: readonly number[];
+  /** New weights for all of `inputs`, when they change. */
+  readonly inputs?: readonly Matrix[];
+  /** Zero in the columns of the other units. */
+  readonly output: Matrix;
+  /** To be added to the output's bias. */
+  readonly shift?: Float32Array;
+  /** The relative error of the output, when changed inputs make it more than `output` shows. */
+  readonly error?: number;
 }
 
 export interface Pruner<Specs extends OptionSpecs = OptionSpecs> extends MethodBase<Specs>, Searching<Specs> {
@@ -49,8 +64,16 @@ export interface Pruner<Specs extends OptionSpecs = OptionSpecs> extends MethodB
   /** Settles options that depend on other modules, before any is pruned. Gives one set for each module. */
   configure?(problem: Configuration<Specs>, options: Options<Specs>): Promise<Options<Specs>[]>;
   prune(layer: Layer, target: Target, options: Options<Specs>): Pruned;
-  /** For `pattern heads` and `neurons`: a score for each unit. The lowest go. */
+  /** Splits a rule's modules into those that are pruned together. Default: each alone. */
+  group?<Shape extends ModuleShape>(modules: readonly Shape[], options: Options<Specs>): Shape[][];
+  /** Takes the place of `prune` for a group of several modules. */
+  pruneGroup?(layers: readonly Layer[], targets: readonly Target[], options: Options<Specs>): Pruned[];
+  /** For `pattern heads`, `neurons` and `channels`: a score for each unit. The lowest go. */
   scoreUnits?(layers: UnitLayers, options: Options<Specs>): Float64Array;
+  /** Takes the place of `scoreUnits` in a method that also changes the `keep` units that stay. */
+  removeUnits?(layers: UnitLayers, keep: number, options: Options<Specs>): Survivors;
+  /** The allocator that belongs to the method, for a rule that has no `allocate`. */
+  allocator?(target: Target, options: Options<Specs>): { method: Allocator; options: Options<OptionSpecs> } | undefined;
   /** Prunes and quantizes in one sweep, for a quantizer that asks for it. */
   pruneOnGrid?(layer: Layer, target: Target, options: Options<Specs>, grid: GridRequest): Pruned;
 }

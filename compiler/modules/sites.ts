@@ -6,7 +6,7 @@ import { sumOf } from "../collections.js";
 import { type Constant, floatConstant, isAdded, type Leaf, swapLastTwo } from "./constants.js";
 import { type Dataflow, flag, type Step } from "./dataflow.js";
 import { readExpanded } from "./expanded.js";
-import { type Convolution, factorSize } from "./module.js";
+import { type Convolution, factorSize, type Module } from "./module.js";
 import { type Part, productName, range, type Site } from "./site.js";
 
 /** One way in which an operator may hold a weight. */
@@ -137,4 +137,12 @@ export function findSites({ steps }: Dataflow): Site[] {
     if (isAdded(step.outputs[0].name)) return [];
     return readExpanded(step, (inner) => sitesAt(inner)[0]) ?? sitesAt(step);
   });
+}
+
+/** Those of `sites` that apply the module. */
+export function sitesOf(module: Module, sites: readonly Site[]): Site[] {
+  const applies = (site: Site): boolean =>
+    module.placement?.sites.some(({ key, tensor }) => key === site.key && tensor === site.parts[0].dense?.tensor) ??
+    false;
+  return sites.filter(applies);
 }

@@ -38,7 +38,17 @@ export function splitForSearch(samples: number): { fitting: number; heldOut: num
 export function measuringPlan(plan: Plan): Plan {
   const recipes = plan.recipes.flatMap(({ module, span, target, budget, allocate }): Recipe[] =>
     allocate?.method.measure
-      ? [{ module, span, target, budget, allocate, followers: [], needs: allocate.method.needs(allocate.options) }]
+      ? [
+          {
+            module,
+            span,
+            target,
+            budget,
+            allocate,
+            followers: [],
+            needs: allocate.method.needs(allocate.options, module),
+          },
+        ]
       : [],
   );
   const jobs = groupBy(recipes, ({ budget, module }) => `${budget}/${module.block ?? module.name}`);

@@ -83,13 +83,22 @@ function complete(recipe: Recipe, catalogue: Catalogue, calibrated: boolean): Re
     const method = findEntry<Pruner>(catalogue, "prune", DEFAULT_PRUNER[observable ? informed : "dataFree"]);
     prune = { method, options: defaultOptions(method), given: [], span: recipe.span, implied: true };
   }
-  const needs: StatisticName[] = passesOf({ ...recipe, prune }).flatMap((use) => use.method.needs(use.options));
+  const needs: StatisticName[] = passesOf({ ...recipe, prune }).flatMap((use) =>
+    use.method.needs(use.options, recipe.module),
+  );
   if (observable) needs.push(...(recipe.quantize?.method.wants?.(recipe.quantize.options) ?? []));
   // What a factor sees follows from the Gram matrix of the module's input.
   if (recipe.decompose && recipe.quantize && needs.includes("energy")) needs.push("gram");
+  const own = recipe.target && prune?.method.allocator?.(recipe.target, prune.options);
   return {
     ...recipe,
     prune,
+    ...(!recipe.allocate &&
+      own &&
+      prune && {
+        allocate: { ...own, given: [], span: prune.span, implied: true },
+        budget: `${recipe.budget}/${prune.span.start}`,
+      }),
     // A lookup has no input to round or thin out.
     activations: recipe.module.kind === "embedding" ? undefined : recipe.activations,
     needs: [...new Set(needs)],

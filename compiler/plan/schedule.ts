@@ -27,13 +27,24 @@ function unitName(module: Module): string {
   return /^.*?blocks\.\d+/.exec(module.name)?.[0] ?? `block ${module.block}`;
 }
 
-export function schedule(modules: readonly Module[], jobs: readonly Job[]): Step[] {
+/**
+ * A method that reads drift cancels the error in its input. The modules after it have to be measured once it has
+ * done so, or they would cancel the same error again.
+ */
+function inTurn(step: Step): Step[] {
+  if (!step.jobs.flat().some(({ needs }) => needs.includes("drift"))) return [step];
+  const turns = groupBy(step.jobs, ([{ module }]) => module.inputs[0]?.value ?? module.name);
+  return turns.map((jobs) => ({ label: jobs[0][0].module.name, jobs }));
+}
+
+/** `placing` gives the recipes of a job that decide where it runs. */
+export function schedule(modules: readonly Module[], jobs: readonly Job[], placing = (job: Job): Job => job): Step[] {
   const units = groupBy(modules, (module) => module.block ?? module.name);
   const unitOf = new Map(units.flatMap((unit, index) => unit.map((module) => [module, index] as const)));
   const placed = jobs.map((job) => {
     // A tied table that needs no statistics is solved at its first use, so that calibration sees the result.
     const early = job.every((recipe) => recipe.needs.length === 0);
-    const members = job.flatMap((recipe) => (early ? [recipe.module, ...recipe.followers] : [recipe.module]));
+    const members = placing(job).flatMap((recipe) => (early ? [recipe.module, ...recipe.followers] : [recipe.module]));
     const positions = members.map((module) => unitOf.get(module) ?? 0);
     const first = Math.min(...positions);
     return { job, first, last: early ? first : Math.max(...positions) };
@@ -49,8 +60,8 @@ export function schedule(modules: readonly Module[], jobs: readonly Job[]): Step
       open.jobs.push(job);
     } else spans.push({ first, last, jobs: [job] });
   }
-  return spans.map(({ first, last, jobs: members }) => ({
-    label: [...new Set([first, last])].map((index) => unitName(units[index][0])).join(" to "),
-    jobs: members,
-  }));
+  return spans.flatMap(({ first, last, jobs: members }) => {
+    const label = [...new Set([first, last])].map((index) => unitName(units[index][0])).join(" to ");
+    return inTurn({ label, jobs: members });
+  });
 }

@@ -1,4 +1,4 @@
-/** Plans `pattern heads` and `pattern neurons`. A dry run of the graph pass gives the shapes, or the refusal. */
+/** Plans `pattern heads`, `neurons` and `channels`. A dry run of the graph pass gives the shapes, or the refusal. */
 import type { Diagnostic, Settings } from "../../dsl/spec.js";
 import { groupBy } from "../collections.js";
 import type { ImportedModel } from "../import/imported.js";
@@ -9,16 +9,21 @@ import { range } from "../modules/site.js";
 import { formatNames } from "../quantities.js";
 import { modulesAfter } from "../shrink/modules.js";
 import { type Selection, shrinkModel } from "../shrink/shrink.js";
-import { type Units, unitsOf } from "../shrink/units.js";
+import { channelsBetween, type Units, unitsOf } from "../shrink/units.js";
+import { cutsChannels, planChannels } from "./channels.js";
 import type { Job, Recipe, Shrinking } from "./recipe.js";
 import { schedule } from "./schedule.js";
 import { jobSparsity } from "./storage.js";
 import { type Fault, mergedFaults, refusalAt, validateRecipes } from "./validate.js";
 
-export const unitsOfJob = (job: Job): Units<Module> => unitsOf(job.map(({ module }) => module));
+export function unitsOfJob(job: Job): Units<Module> {
+  const modules = job.map(({ module }) => module);
+  return cutsChannels(job[0]) ? channelsBetween(modules[0], modules[1]) : unitsOf(modules);
+}
 
-export function keptUnits(job: Job, { count }: Units): number {
-  return Math.max(1, count - removedCount(jobSparsity(job), count));
+export function keptUnits(job: Job, { kind, count }: Units): number {
+  // The reader of channels may have a target too, which is for its own.
+  return Math.max(1, count - removedCount(jobSparsity(kind === "channels" ? [job[0]] : job), count));
 }
 
 /** Splits each module's settings into those that remove units, and those for the matrix that is left. */
@@ -35,8 +40,8 @@ export function splitSettings(all: ReadonlyMap<string, Settings>): Record<"units
 
 const treatment = ({ target, budget, prune }: Recipe): string => JSON.stringify([target, budget, prune?.span.start]);
 
-function* faultsOf(recipe: Recipe, recipes: readonly Recipe[], modules: readonly Module[]): Generator<Fault> {
-  const { module, target, span, prune } = recipe;
+function* sublayerFaults(recipe: Recipe, recipes: readonly Recipe[], modules: readonly Module[]): Generator<Fault> {
+  const { module, target, span } = recipe;
   const kind = target?.pattern.kind;
   const [whole, selector] = kind === "heads" ? ["attention", "attn"] : ["MLP", "mlp"];
   const hint = `Give pattern ${kind} one rule that selects all of each ${whole}, as in modules blocks.*.${selector}.* { ... }.`;
@@ -56,6 +61,12 @@ function* faultsOf(recipe: Recipe, recipes: readonly Recipe[], modules: readonly
     const cause = `Removing ${kind} changes a whole ${whole}, but its ${roles} would be treated differently from the rest`;
     yield { code: "sublayer-split", span, cause, hint };
   }
+}
+
+function* faultsOf(recipe: Recipe, recipes: readonly Recipe[], modules: readonly Module[]): Generator<Fault> {
+  const { module, target, span, prune } = recipe;
+  const kind = target?.pattern.kind;
+  if (!cutsChannels(recipe)) yield* sublayerFaults(recipe, recipes, modules);
   if (modules.some((other) => other !== module && other.tie === module.tie)) {
     yield {
       code: "cannot-shrink",
@@ -68,17 +79,21 @@ function* faultsOf(recipe: Recipe, recipes: readonly Recipe[], modules: readonly
     const cause = `${use?.method.stage} does not work with pattern ${kind}`;
     if (use) yield { code: "methods-conflict", span: use.span, cause, hint: "Remove it." };
   }
-  if (prune && !prune.method.scoreUnits) {
+  if (prune && !prune.method.scoreUnits && !prune.method.removeUnits) {
     const cause = `prune ${prune.method.name} cannot remove ${kind}`;
     yield { code: "pattern-unsupported", span: prune.span, cause, hint: "Use prune wanda or prune magnitude." };
   }
 }
 
-/** Only the input of the output projection tells units apart. Its mean is what the removed ones gave on average. */
+/** To a score, only the input of the output projection tells units apart. Its mean is what the removed ones gave. */
 function withNeeds(job: Job, calibrated: boolean): Job {
-  const { output } = unitsOfJob(job);
+  const { output, kind } = unitsOfJob(job);
+  const refits = kind !== "channels" && job[0].prune?.method.removeUnits;
   const mean = calibrated && output.bias() ? (["mean"] as const) : [];
-  return job.map((recipe) => ({ ...recipe, needs: recipe.module === output ? [...recipe.needs, ...mean] : [] }));
+  return job.map((recipe) => ({
+    ...recipe,
+    needs: recipe.module === output ? [...recipe.needs, ...mean] : refits ? recipe.needs : [],
+  }));
 }
 
 function standIn(job: Job): Selection {
@@ -88,8 +103,8 @@ function standIn(job: Job): Selection {
 
 function idleWarnings(jobs: readonly Job[]): Diagnostic[] {
   const faults = jobs.flatMap((job) => {
-    const [{ span, allocate }, { units, kept }] = [job[0], standIn(job)];
-    if (allocate || kept.length < units.count || jobSparsity(job) === 0) return [];
+    const [{ span, allocate, target }, { units, kept }] = [job[0], standIn(job)];
+    if (allocate || kept.length < units.count || !target?.sparsity) return [];
     const cause = `This sparsity rounds down to none of the ${units.count} ${units.kind} that can be removed whole`;
     return [{ code: "nothing-removed", severity: "warning" as const, span, cause, name: units.sublayer }];
   });
@@ -100,22 +115,28 @@ function idleWarnings(jobs: readonly Job[]): Diagnostic[] {
 export function planShrinking(
   { model, config }: ImportedModel,
   modules: readonly Module[],
-  recipes: readonly Recipe[],
+  selected: readonly Recipe[],
   calibrated: boolean,
 ): { shrinking?: Shrinking; modules: readonly Module[]; diagnostics: Diagnostic[] } {
+  const channels = planChannels(model, modules, selected.filter(cutsChannels));
+  const recipes = selected.filter((recipe) => !cutsChannels(recipe) || channels.jobs.some(([own]) => own === recipe));
   const faults = recipes.flatMap((recipe) =>
     [...faultsOf(recipe, recipes, modules)].map((fault) => ({ ...fault, name: recipe.module.name })),
   );
   const diagnostics = faults.length > 0 ? mergedFaults(faults) : validateRecipes(modules, recipes, calibrated);
+  diagnostics.push(...channels.diagnostics);
   let planned: { shrinking?: Shrinking; modules: readonly Module[] } = { modules };
   if (recipes.length === 0 || faults.length > 0) return { ...planned, diagnostics };
 
-  const sublayers = groupBy(recipes, ({ module }) => module.sublayer);
+  const whole = groupBy(recipes, (recipe) => (cutsChannels(recipe) ? undefined : recipe.module.sublayer));
+  const sublayers = [...whole, ...channels.jobs];
   const dryRun = (some: readonly Job[]): void => {
     const jobs = some.map((job) => withNeeds(job, calibrated));
     const selections = jobs.map(standIn);
     const expected = shrinkModel(model, selections);
-    const plan = { modules, recipes: jobs.flat(), steps: schedule(modules, jobs) };
+    // A reader that loses channels of its own is listed with those.
+    const listed = groupBy(jobs.flat(), ({ module }) => module).map((same) => same.find(cutsChannels) ?? same[0]);
+    const plan = { modules, recipes: listed, steps: schedule(modules, jobs, (job) => [job[0]]) };
     planned = {
       shrinking: { plan, expected },
       modules: modules.map(modulesAfter(expected, config, modules, selections)),

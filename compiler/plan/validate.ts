@@ -26,7 +26,7 @@ function* dataFaults(recipe: Recipe, calibrated: boolean): Generator<Fault> {
   const { module, target = NOTHING_REMOVED } = recipe;
   for (const { method, options, span } of [...passesOf(recipe), ...(recipe.allocate ? [recipe.allocate] : [])]) {
     const clause = `${method.stage} ${method.name}`;
-    const reads = method.needs(options).length > 0;
+    const reads = method.needs(options, module).length > 0;
     const searches = "trials" in method && (method.trials?.([module], target, options) ?? 0) > 0;
     if ((reads || searches) && !calibrated) {
       yield { code: "calibration-missing", span, cause: `${clause} needs calibration data`, hint: NEEDS_CALIBRATE };
@@ -50,10 +50,7 @@ function* patternFaults({ module, target, prune, span }: Recipe): Generator<Faul
     const hint = `Add keep ${module.name}, or give it a sparsity instead of ${pattern.n}:${pattern.m}.`;
     yield { code: "pattern-does-not-fit", span, cause, hint };
   }
-  if (pattern?.kind === "channels" && prune?.implied) {
-    const hint = "pattern neurons and pattern heads make a transformer smaller; a convolution takes block(rows, cols).";
-    yield { code: "pattern-unsupported", span, cause: "No built-in method can remove channels", hint };
-  } else if (pattern && prune?.implied && prune.method.patterns?.includes(pattern.kind) === false) {
+  if (pattern && prune?.implied && prune.method.patterns?.includes(pattern.kind) === false) {
     const cause = `The default, prune ${prune.method.name}, cannot remove ${pattern.kind}`;
     yield { code: "pattern-unsupported", span, cause, hint: "sparsec methods lists the patterns of each method." };
   }

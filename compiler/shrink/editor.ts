@@ -11,8 +11,21 @@ import { floatConstant } from "../modules/constants.js";
 import type { Step, Value } from "../modules/dataflow.js";
 import { range } from "../modules/site.js";
 
+/** Only these indices of an axis stay. The axis counts from the end. */
+interface Cut {
+  readonly axis: number;
+  readonly kept: readonly number[];
+}
+
+/** What becomes of one input. A convolution between two that shrink is cut on two axes. */
+interface InputChange {
+  readonly cuts: Cut[];
+  /** Takes the place of the stored tensor that the input comes from, and has its shape. */
+  tensor?: StoredTensor;
+}
+
 /** Nothing is read until the result is, so a dry run costs no time. */
-function slicedTensor(tensor: StoredTensor, axis: number, kept: readonly number[]): StoredTensor {
+function slicedTensor(tensor: StoredTensor, { axis, kept }: Cut): StoredTensor {
   const dims = tensor.dims.with(axis, kept.length);
   const [outer, size] = [elementCount(dims.slice(0, axis)), tensor.dims.at(axis) as number];
   const inner = elementCount(dims) / outer / kept.length;
@@ -40,6 +53,7 @@ export class Editor {
   private readonly fresh: (name: string) => string;
   private readonly initializers = new Map<string, StoredTensor>();
   private readonly slices = new Map<StoredTensor, Map<string, string>>();
+  private readonly inputChanges = new Map<Step, Map<number, InputChange>>();
   private readonly changed = new Map<Node, Node>();
   private readonly inserted = new Map<Node, Node[]>();
   private readonly declarations = new Map<Graph, Map<string, Redeclare>>();
@@ -82,24 +96,45 @@ export class Editor {
     this.declarations.set(graph, (this.declarations.get(graph) ?? new Map()).set(name, change));
   }
 
-  /** The value with only these indices of an axis, counted from the end: sliced now if it is stored, else as it runs. */
-  sliced(step: Step, value: Value, axis: number, kept: readonly number[]): string {
-    const { tensor, producer } = value;
+  private changeOf(step: Step, index: number): InputChange {
+    const changes = this.inputChanges.get(step) ?? new Map<number, InputChange>();
+    const change = changes.get(index) ?? { cuts: [] };
+    this.inputChanges.set(step, changes.set(index, change));
+    return change;
+  }
+
+  /** Leaves an input with only these indices of an axis, counted from the end. */
+  cut(step: Step, index: number, axis: number, kept: readonly number[]): void {
+    const { cuts } = this.changeOf(step, index);
+    if (!cuts.some((cut) => cut.axis === axis)) cuts.push({ axis, kept });
+  }
+
+  /** Gives new values to the stored tensor behind an input, for this reader alone. Cuts apply to them. */
+  replace(step: Step, index: number, tensor: StoredTensor): void {
+    this.changeOf(step, index).tensor = tensor;
+  }
+
+  /** A stored value is cut now, and any other as the model runs. */
+  private applied(step: Step, value: Value, change: InputChange): string {
+    const { producer } = value;
     const constant = floatConstant(value, false);
-    if (constant && tensor) {
+    if (constant && value.tensor) {
+      const { cuts, tensor = value.tensor } = change;
       const known = this.slices.get(tensor) ?? new Map<string, string>();
-      const key = `${axis}/${kept}`;
-      const name = known.get(key) ?? this.constant(slicedTensor(tensor, axis, kept), value.name);
+      const key = JSON.stringify(cuts);
+      const name = known.get(key) ?? this.constant(cuts.reduce(slicedTensor, tensor), value.name);
       this.slices.set(tensor, known.set(key, name));
       return name;
     }
     if (!constant || !producer?.inputs[0]) {
-      return this.insert(step, makeNode("Gather", [value.name, this.integers(kept)], [], { axis }));
+      const gathered = (name: string, { axis, kept }: Cut): string =>
+        this.insert(step, makeNode("Gather", [name, this.integers(kept)], [], { axis }));
+      return change.cuts.reduce(gathered, value.name);
     }
     const axes = range(constant.dims.length);
     const order = producer.op === "Transpose" ? readInts(producer.node, "perm", axes.toReversed()) : axes;
-    const source = this.sliced(step, producer.inputs[0], (order.at(axis) as number) - axes.length, kept);
-    return this.insert(step, producer.node, [source]);
+    const cuts = change.cuts.map(({ axis, kept }) => ({ axis: (order.at(axis) as number) - axes.length, kept }));
+    return this.insert(step, producer.node, [this.applied(step, producer.inputs[0], { ...change, cuts })]);
   }
 
   private edited(graph: Graph, outer: ReadonlyMap<string, Redeclare>): Graph {
@@ -122,6 +157,11 @@ export class Editor {
   }
 
   finish(): Model {
+    for (const [step, changes] of this.inputChanges) {
+      for (const [index, change] of changes) {
+        this.setInput(step, index, this.applied(step, step.inputs[index] as Value, change));
+      }
+    }
     const { graph } = this.model;
     const wasRead = namesRead(graph);
     const initializers = new Map([...graph.initializers, ...this.initializers]);

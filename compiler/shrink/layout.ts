@@ -28,7 +28,8 @@ export function sameUnits(first: readonly number[], second: readonly number[]): 
   return long.length % short.length === 0 && long.every((unit, index) => unit === short[index % short.length]);
 }
 
-export function cannotShrink(sublayer: string, reason: string): SparsecError {
-  const hint = `Add keep ${sublayer}.*, or give it a pattern that leaves shapes alone, such as 2:4.`;
+export function cannotShrink({ sublayer, kind }: { sublayer: string; kind: string }, reason: string): SparsecError {
+  const selector = kind === "channels" ? sublayer : `${sublayer}.*`;
+  const hint = `Add keep ${selector}, or give it a pattern that leaves shapes alone, such as 2:4.`;
   return new SparsecError("cannot-shrink", `${sublayer} cannot be made smaller: ${reason}.`, hint);
 }

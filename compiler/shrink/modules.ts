@@ -4,6 +4,9 @@ import type { Module } from "../modules/module.js";
 import { cannotShrink } from "./layout.js";
 import type { Selection } from "./shrink.js";
 
+const scaled = (size: number, selection: Selection | undefined): number =>
+  selection ? (size / selection.units.count) * selection.kept.length : size;
+
 /** Finds the modules of a shrunk model, and gives a lookup by name. Each must have the shape that is expected. */
 export function modulesAfter(
   shrunk: Model,
@@ -13,13 +16,11 @@ export function modulesAfter(
 ): (module: Pick<Module, "name">) => Module {
   const found = new Map(findModules(shrunk, config).map((module) => [module.name, module]));
   for (const module of before) {
-    const selection = selections.find(({ units }) => units.sublayer === module.sublayer);
-    const scaled = (size: number): number =>
-      selection ? (size / selection.units.count) * selection.kept.length : size;
     const { name, rows, cols } = module;
-    const shape = name === selection?.units.output.name ? [rows, scaled(cols)] : [scaled(rows), cols];
-    if (found.get(name)?.rows === shape[0] && found.get(name)?.cols === shape[1]) continue;
-    throw cannotShrink(module.sublayer ?? selections[0].units.sublayer, `${name} would no longer be recognised`);
+    const making = selections.find(({ units }) => units.inputs.some((input) => input.name === name));
+    const reading = selections.find(({ units }) => units.output.name === name);
+    if (found.get(name)?.rows === scaled(rows, making) && found.get(name)?.cols === scaled(cols, reading)) continue;
+    throw cannotShrink((making ?? reading ?? selections[0]).units, `${name} would no longer be recognised`);
   }
   return ({ name }) => found.get(name) as Module;
 }

@@ -4,16 +4,14 @@ import { sumOf } from "../collections.js";
 import { flag, type Step } from "../modules/dataflow.js";
 import { integers } from "../modules/integers.js";
 import { range } from "../modules/site.js";
+import { channelRules, flattened } from "./channels.js";
 import { scaleHeadCounts } from "./fused.js";
 import { axisFromEnd, type Layout, positive } from "./layout.js";
 import { expand, reshape } from "./reshape.js";
 import { elementwise } from "./sizes.js";
-import type { Trace } from "./trace.js";
+import type { Rule, Trace } from "./trace.js";
 
-/** `input` is the layout of the first input that has one. */
-type Rule = (trace: Trace, step: Step, input: Layout) => Layout | Layout[];
-
-const MIXES = "mixes the heads or neurons, so removing one would change the others";
+const MIXES = "mixes the heads, neurons or channels, so removing one would change the others";
 
 function constants(trace: Trace, step: Step, index: number): readonly number[] {
   const values = integers(step.inputs[index], trace.shapeBefore);
@@ -189,7 +187,8 @@ const rules = new Map<string, Rule>([
   ["com.microsoft.FusedMatMul", product],
   ["RotaryEmbedding", rotary],
   ["com.microsoft.RotaryEmbedding", rotary],
-  ["Reshape", reshape],
+  ...channelRules,
+  ["Reshape", (trace, step, input) => flattened(trace, step, input) ?? reshape(trace, step, input)],
   ["Expand", expand],
   ["Concat", concat],
   ["Split", split],
@@ -209,6 +208,6 @@ const rules = new Map<string, Rule>([
 /** The layouts of the step's outputs. */
 export function follow(trace: Trace, step: Step, input: Layout): Layout[] {
   const rule = rules.get(step.op);
-  if (!rule) throw trace.refusal(step, "is not an operator that heads or neurons can be followed through");
+  if (!rule) throw trace.refusal(step, `is not an operator that ${trace.units.kind} can be followed through`);
   return [rule(trace, step, input)].flat();
 }

@@ -36,7 +36,7 @@ function sourceOf(trace: Trace, target: Value, place: number): { path: [Step, nu
 }
 
 /** Gives the step a target of its own, unless the entry already follows the shape of what shrinks. */
-function correctTarget(trace: Trace, step: Step, place: number): void {
+export function correctTarget(trace: Trace, step: Step, place: number): void {
   const target = step.inputs[1] as Value;
   const [before, after] = [trace.shapeBefore, trace.shapeAfter].map(
     (shapeOf) => targetOf(target, shapeOf).at(place) ?? 1,

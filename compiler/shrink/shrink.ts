@@ -1,16 +1,21 @@
 /**
- * Removes heads and neurons from a graph. Each sublayer's units are followed from the rows of its input projections
- * to the columns of its output projection, and every constant that they meet on the way is cut to match.
+ * Removes heads, neurons and channels from a graph. Each sublayer's units are followed from the rows of its input
+ * projections to the columns of its output projection, and every constant that they meet on the way is cut to match.
  */
 import { readFloat } from "../../runtime/onnx/attributes.js";
 import { fromValue, toFloat32 } from "../../runtime/onnx/constants.js";
-import type { Model } from "../../runtime/onnx/ir.js";
+import type { Model, StoredTensor } from "../../runtime/onnx/ir.js";
+import { groupBy } from "../collections.js";
+import { type Matrix, matrixOf, rowOf } from "../linalg/matrix.js";
+import { transposed as transposedMatrix } from "../linalg/product.js";
 import { biasOf } from "../modules/activation.js";
 import { floatConstant } from "../modules/constants.js";
 import { buildDataflow, type Dataflow, readsShapeOnly, type Step, type Value } from "../modules/dataflow.js";
 import type { Module } from "../modules/module.js";
-import { range, type Site } from "../modules/site.js";
-import { findSites } from "../modules/sites.js";
+import { type Dense, range, type Site } from "../modules/site.js";
+import { findSites, sitesOf } from "../modules/sites.js";
+import { readRows } from "../modules/weights.js";
+import { convolved } from "./channels.js";
 import { Editor } from "./editor.js";
 import { fusedAttention, isFusedAttention } from "./fused.js";
 import { alongLastAxis, axisFromEnd, cannotShrink, type Layout, sameUnits } from "./layout.js";
@@ -25,13 +30,8 @@ export interface Selection {
   readonly kept: readonly number[];
   /** Added to the result of the output projection, through its bias. */
   readonly shift?: Float32Array;
-}
-
-function sitesOf(module: Module, sites: readonly Site[]): Site[] {
-  const applies = (site: Site): boolean =>
-    module.placement?.sites.some(({ key, tensor }) => key === site.key && tensor === site.parts[0].dense?.tensor) ??
-    false;
-  return sites.filter(applies);
+  /** New weights for some of its modules, at their full size. */
+  readonly refits?: ReadonlyMap<Module, Matrix>;
 }
 
 /** A product of the sublayer, with the unit of each row of its weight, or of each column for the output projection. */
@@ -53,21 +53,22 @@ function productsOf(units: Units<Module>, sites: readonly Site[]): Map<Step, Pro
     }
   }
   for (const { site, along } of products.values()) {
-    const plain = site.operand === 1 && site.dims.length === 2 && !site.transposedInput && site.parts.length === 1;
-    if (!plain) throw cannotShrink(units.sublayer, "one of its products does not take a single matrix on the right");
-    if (along.includes(-1))
-      throw cannotShrink(units.sublayer, "one of its weights is fused with that of another layer");
+    const matrix = site.convolution ? site.convolution.groups === 1 : site.dims.length === 2;
+    const plain = matrix && site.operand === 1 && !site.transposedInput && site.parts.length === 1;
+    if (!plain) throw cannotShrink(units, "one of its products does not take a single matrix on the right");
+    if (along.includes(-1)) throw cannotShrink(units, "one of its weights is fused with that of another layer");
   }
   return products;
 }
 
 function project(trace: Trace, { site, along, last }: Product): Layout[] {
   const { step, transposed } = site;
+  if (site.convolution) return convolved(trace, site, last);
   trace.slice(step, 1, transposed === last ? -2 : -1, along);
   if (last) {
     const input = trace.layoutOf(site.input);
     if (input && axisFromEnd(input) === -1 && sameUnits(input.units, along)) return [];
-    throw trace.refusal(step, "does not get the heads or neurons in their own order");
+    throw trace.refusal(step, `does not get the ${trace.units.kind} in their own order`);
   }
   const layout = alongLastAxis(along, step.op === "Gemm" ? 2 : 3);
   if (site.bias) trace.align(step, 2, layout);
@@ -107,13 +108,13 @@ function shrinkSublayer(editor: Editor, dataflow: Dataflow, sites: readonly Site
   const products = productsOf(units, sites);
   const caches = new Map<Value, Layout>();
   let trace: Trace;
-  do trace = new Trace(units.sublayer, units.count, new Set(kept), caches);
+  do trace = new Trace(units, new Set(kept), caches);
   while (!walk(trace, dataflow, products, units.output.cols));
 
   for (const [value, layout] of trace.layouts) {
     const output = dataflow.outputs.has(value);
     if (output && !value.name.startsWith("present")) {
-      throw cannotShrink(units.sublayer, `the model's output "${value.name}" would change its shape`);
+      throw cannotShrink(units, `the model's output "${value.name}" would change its shape`);
     }
     redeclare(editor, trace, value, layout, output || caches.has(value));
   }
@@ -128,8 +129,36 @@ function shiftBias(editor: Editor, site: Site, shift: Float32Array): void {
   const index = step.inputs.findLastIndex((input) => floatConstant(input)?.leaves[0].tensor === tensor);
   const factor = readFloat(site.step.node, "alpha", 1) / bias.scale;
   const data = toFloat32(tensor).map((value, row) => value + factor * shift[row]);
-  const { type, dims } = bias.constant;
-  editor.setInput(step, index, editor.constant(fromValue({ type, dims, data }), step.node.inputs[index]));
+  editor.replace(step, index, fromValue({ type: tensor.type, dims: tensor.dims, data }));
+}
+
+/** The site's stored tensor with the rows of these modules changed. */
+function refitted(
+  site: Site,
+  { tensor, transposed: flipped }: Dense,
+  refits: readonly [Module, Matrix][],
+): StoredTensor {
+  const bytes = (): Uint8Array => {
+    const whole = matrixOf(site.rows, site.cols, readRows(site, range(site.rows)));
+    for (const [{ placement }, weight] of refits) {
+      for (const [row, place] of (placement?.rows ?? range(site.rows)).entries()) {
+        rowOf(whole, place).set(rowOf(weight, row));
+      }
+    }
+    const { data } = flipped ? transposedMatrix(whole) : whole;
+    return fromValue({ type: tensor.type, dims: tensor.dims, data }).bytes();
+  };
+  return { type: tensor.type, dims: tensor.dims, byteLength: tensor.byteLength, bytes };
+}
+
+function refit(editor: Editor, sites: readonly Site[], refits: ReadonlyMap<Module, Matrix>): void {
+  const uses = [...refits].flatMap((entry) => sitesOf(entry[0], sites).map((site) => ({ site, entry })));
+  // The branches of a merged decoder share their weights, and must go on doing so.
+  for (const same of groupBy(uses, ({ site }) => site.parts[0].dense?.tensor)) {
+    const [{ site: first }] = same;
+    const tensor = refitted(first, first.parts[0].dense as Dense, [...new Set(same.map(({ entry }) => entry))]);
+    for (const { site } of same) editor.replace(site.step, site.operand, tensor);
+  }
 }
 
 function edited(model: Model, selections: readonly Selection[], shrinks: boolean): Model {
@@ -137,7 +166,8 @@ function edited(model: Model, selections: readonly Selection[], shrinks: boolean
   const sites = findSites(dataflow);
   const editor = new Editor(model);
   for (const selection of selections) {
-    const { units, shift } = selection;
+    const { units, shift, refits } = selection;
+    if (shrinks && refits) refit(editor, sites, refits);
     if (shrinks && units.count > 1) shrinkSublayer(editor, dataflow, sites, selection);
     if (shift) for (const site of sitesOf(units.output, sites)) shiftBias(editor, site, shift);
   }

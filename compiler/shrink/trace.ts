@@ -8,19 +8,24 @@ import type { ShapeOf } from "../modules/integers.js";
 import type { Editor } from "./editor.js";
 import { axisFromEnd, cannotShrink, type Layout, sameUnits } from "./layout.js";
 import { elementwise, sizeAlong } from "./sizes.js";
+import type { Units } from "./units.js";
+
+/** How an operator passes units on. `input` is the layout of the first input that has one. */
+export type Rule = (trace: Trace, step: Step, input: Layout) => Layout | Layout[];
 
 export class Trace {
+  readonly count: number;
   readonly layouts: Map<Value, Layout>;
   /** They are applied once every cache input has been found. */
   readonly edits: ((editor: Editor) => void)[] = [];
 
   /** `caches` holds the cache inputs that are known to have the units, and grows. */
   constructor(
-    private readonly sublayer: string,
-    readonly count: number,
+    readonly units: Units,
     private readonly kept: ReadonlySet<number>,
     readonly caches: Map<Value, Layout>,
   ) {
+    this.count = units.count;
     this.layouts = new Map(caches);
   }
 
@@ -45,15 +50,11 @@ export class Trace {
   }
 
   refusal({ node }: Step, problem: string): SparsecError {
-    return cannotShrink(this.sublayer, `${describeNode(node)} ${problem}`);
+    return cannotShrink(this.units, `${describeNode(node)} ${problem}`);
   }
 
   slice(step: Step, index: number, axis: number, units: readonly number[]): void {
-    const value = step.inputs[index];
-    if (!value) return;
-    this.edits.push((editor) =>
-      editor.setInput(step, index, editor.sliced(step, value, axis, this.keptIndices(units))),
-    );
+    if (step.inputs[index]) this.edits.push((editor) => editor.cut(step, index, axis, this.keptIndices(units)));
   }
 
   /** Makes an input that is broadcast against `layout` lose the same units, if it has an entry for each. */
@@ -61,7 +62,7 @@ export class Trace {
     const [value, axis] = [step.inputs[index], axisFromEnd(layout)];
     const own = this.layoutOf(value);
     if (own && (axisFromEnd(own) !== axis || !sameUnits(own.units, layout.units))) {
-      throw this.refusal(step, "combines different heads or neurons");
+      throw this.refusal(step, `combines different ${this.units.kind}`);
     }
     if (own || !value) return;
     const size = sizeAlong(value, axis, this.shapeBefore);

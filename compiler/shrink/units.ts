@@ -1,10 +1,14 @@
-/** A sublayer seen as units that can be removed whole: neurons, or key-value heads with the queries that use them. */
-import type { ModuleShape } from "../methods/layer.js";
+/**
+ * What can be removed whole: an MLP's neurons, an attention's key-value heads with the queries that use them, or
+ * the channels between a convolution and the one module that reads them.
+ */
+import type { ModuleShape, UnitKind } from "../methods/layer.js";
 import { cannotShrink, unitRuns } from "./layout.js";
 
 export interface Units<Shape extends ModuleShape = ModuleShape> {
+  /** For channels, the module that makes them. */
   readonly sublayer: string;
-  readonly kind: "heads" | "neurons";
+  readonly kind: UnitKind;
   readonly count: number;
   /** The projections whose rows belong to units. */
   readonly inputs: readonly Shape[];
@@ -18,7 +22,7 @@ export function unitsOf<Shape extends ModuleShape>(modules: readonly Shape[]): U
   const kind = sublayer.endsWith(".mlp") ? "neurons" : "heads";
   const find = (role: string): Shape => {
     const module = modules.find((candidate) => candidate.role === role);
-    if (!module) throw cannotShrink(sublayer, `its ${role} projection is not a module of its own`);
+    if (!module) throw cannotShrink({ sublayer, kind }, `its ${role} projection is not a module of its own`);
     return module;
   };
   const output = find(kind === "heads" ? "o" : "down");
@@ -26,9 +30,13 @@ export function unitsOf<Shape extends ModuleShape>(modules: readonly Shape[]): U
   const inputs = modules.filter((module) => module !== output);
   const count = kind === "heads" ? find("k").heads?.count : output.cols;
   if (!count || output.cols % count !== 0 || inputs.some(({ rows }) => rows % count !== 0)) {
-    throw cannotShrink(sublayer, `neither the graph nor config.json shows how its rows divide into ${kind}`);
+    throw cannotShrink({ sublayer, kind }, `neither the graph nor config.json shows how its rows divide into ${kind}`);
   }
   return { sublayer, kind, count, inputs, output };
+}
+
+export function channelsBetween<Shape extends ModuleShape>(maker: Shape, reader: Shape): Units<Shape> {
+  return { sublayer: maker.name, kind: "channels", count: maker.rows, inputs: [maker], output: reader };
 }
 
 /** The unit of each of a member's rows, or of each column of the output projection. */

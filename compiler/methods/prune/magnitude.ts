@@ -15,8 +15,11 @@ export const magnitude = definePruner({
   needs: () => [],
   cost: ({ rows, cols }) => 500 * rows * cols,
   prune: ({ weight }, target, { scope }) => pruneByScore(weight, absolute(weight), target, scope),
-  scoreUnits: ({ count, inputs, output }) =>
-    [...inputs.map(({ weight }) => rowNorms(weight, 1)), columnNorms(output.weight, 1)]
-      .map((norms) => sumByUnit(norms, count))
-      .reduce((sums, more) => sums.map((sum, unit) => sum + more[unit])),
+
+  scoreUnits({ kind, count, inputs, output }) {
+    const norms = inputs.map(({ weight }) => rowNorms(weight, 1));
+    // A filter is judged by its own weights, as is usual.
+    if (kind !== "channels") norms.push(columnNorms(output.weight, 1));
+    return norms.map((own) => sumByUnit(own, count)).reduce((sums, more) => sums.map((sum, unit) => sum + more[unit]));
+  },
 });

@@ -1,0 +1,43 @@
+/** Pairs each module under `pattern channels` with the one that reads its channels. */
+import type { Diagnostic } from "../../dsl/spec.js";
+import type { Model } from "../../runtime/onnx/ir.js";
+import { buildDataflow } from "../modules/dataflow.js";
+import type { Module } from "../modules/module.js";
+import { findSites } from "../modules/sites.js";
+import { readerOf } from "../shrink/channels.js";
+import type { Job, Recipe } from "./recipe.js";
+import { mergedFaults } from "./validate.js";
+
+export const cutsChannels = ({ target }: Recipe): boolean => target?.pattern.kind === "channels";
+
+/**
+ * A job is the module and then its reader, which has the statistics. A selector such as `blocks.*.conv.*` also takes
+ * modules whose channels have to stay, so those are an error only in a rule that can remove none.
+ */
+export function planChannels(
+  model: Model,
+  modules: readonly Module[],
+  recipes: readonly Recipe[],
+): { jobs: Job[]; diagnostics: Diagnostic[] } {
+  if (recipes.length === 0) return { jobs: [], diagnostics: [] };
+  const dataflow = buildDataflow(model.graph);
+  const sites = findSites(dataflow);
+  const readers = recipes.map(({ module }) => readerOf(module, modules, dataflow, sites));
+  const jobs = recipes.flatMap((recipe, index): Job[] => {
+    const [reader, { span, prune, needs }] = [readers[index], recipe];
+    return typeof reader === "string" ? [] : [[recipe, { module: reader, span, prune, needs, followers: [] }]];
+  });
+  const faults = recipes.flatMap(({ module: { name }, span }, index) => {
+    const reason = readers[index];
+    if (typeof reason !== "string") return [];
+    if (jobs.some(([recipe]) => recipe.span.start === span.start)) {
+      const cause = `Some modules keep all their channels: ${reason}`;
+      return [
+        { code: "channels-kept", severity: "warning" as const, span, name, cause, hint: "Leave them out of the rule." },
+      ];
+    }
+    const hint = "Select convolutions that feed one other module, such as blocks.*.conv.0.";
+    return [{ code: "pattern-unsupported", span, name, cause: `These channels cannot be removed: ${reason}`, hint }];
+  });
+  return { jobs, diagnostics: mergedFaults(faults) };
+}
