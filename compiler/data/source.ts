@@ -1,4 +1,5 @@
 import type { CatalogueEntry, OptionSpecs, Options } from "../../dsl/catalogue.js";
+import type { InferenceSession } from "../../runtime/node.js";
 import type { Model } from "../../runtime/onnx/ir.js";
 import type { Tensor } from "../../runtime/tensor.js";
 import type { ImportedModel } from "../import/imported.js";
@@ -20,6 +21,8 @@ export interface Work {
   readonly threads: number;
   /** Reports the share done, and rejects when the work was cancelled. Await it between samples. */
   progress(share: number): Promise<void>;
+  /** Opens models in place of our runtime, to score a peer by the same code. */
+  readonly open?: (model: Model) => Promise<InferenceSession>;
 }
 
 /** Data that has been read and checked, before any model has run. */

@@ -1,4 +1,5 @@
 /** `sparsec bench`: latency beside a second model or engine, measured in turns so that both see the same machine. */
+import { setTimeout } from "node:timers/promises";
 import { SparsecError } from "../../runtime/errors.js";
 import type { StepProfile } from "../../runtime/execute/step.js";
 import type { RunOptions as RunSettings } from "../../runtime/session.js";
@@ -60,6 +61,7 @@ export interface Benchmark extends Timing {
 type Round = (loaded: Loaded, imported: ImportedModel) => Promise<number[]>;
 
 const RUNS_IN_ROUND = 10;
+const SETTLING_MILLISECONDS = 100;
 
 function median(values: readonly number[]): number {
   const sorted = values.toSorted((a, b) => a - b);
@@ -165,7 +167,11 @@ export async function bench(reference: string, options: BenchOptions = {}): Prom
     const task = Task.start(options, machine.threads).part("timing", 1);
     for (let turn = 0; turn < rounds; turn++) {
       await task.progress(turn / rounds);
-      for (const side of sides) side.rounds.push(await round(side.loaded, side.imported));
+      for (const side of sides) {
+        // Each engine's threads spin for a while after its last run, on the cores that the other is about to need.
+        if (sides.length > 1) await setTimeout(SETTLING_MILLISECONDS);
+        side.rounds.push(await round(side.loaded, side.imported));
+      }
     }
     const [own, vs] = sides.map(
       (side): Timing => ({
