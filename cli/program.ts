@@ -9,10 +9,22 @@ import { addInspect } from "./commands/inspect.js";
 import { addMethods } from "./commands/methods.js";
 import { addPlan } from "./commands/plan.js";
 import { addRun } from "./commands/run.js";
+import { addSweep } from "./commands/sweep.js";
 import { exitCodes } from "./options.js";
 import { printJson, showDiagnostics, showError, tell } from "./terminal.js";
 
-const commands = [addCompile, addCheck, addPlan, addInspect, addRun, addEval, addBench, addMethods, addDoctor];
+const commands = [
+  addCompile,
+  addCheck,
+  addPlan,
+  addSweep,
+  addInspect,
+  addRun,
+  addEval,
+  addBench,
+  addMethods,
+  addDoctor,
+];
 
 function fail(error: unknown, json: boolean): number {
   if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : exitCodes.badUsage;

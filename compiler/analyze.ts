@@ -6,12 +6,17 @@ import {
   checkSpec,
   type Diagnostic,
   type Located,
+  type Requirement,
   resolveRules,
   type Source,
   type Span,
   type Spec,
 } from "../dsl/index.js";
 import { SparsecError } from "../runtime/errors.js";
+import { type Budget, budgetOf, type Given } from "./budget/budget.js";
+import { provisionalRules } from "./budget/choose.js";
+import type { Origin } from "./budget/pin.js";
+import { readRules } from "./budget/rules.js";
 import { catalogueWith } from "./catalogue.js";
 import type { DataContext, DataSource, Metric, PreparedData, PreparedMetric } from "./data/source.js";
 import { findEntry } from "./entries.js";
@@ -26,7 +31,7 @@ import { makeRecipes } from "./plan/recipes.js";
 import { planRotations } from "./plan/rotation.js";
 import { makeJobs, schedule } from "./plan/schedule.js";
 import { planShrinking, splitSettings } from "./plan/shrinking.js";
-import { rewriteDiagnostics, validateRecipes } from "./plan/validate.js";
+import { NEEDS_CALIBRATE, rewriteDiagnostics, validateRecipes } from "./plan/validate.js";
 import { downloadOptions, type RunOptions } from "./progress.js";
 import { type LocatedDiagnostic, locateDiagnostics, readSpec, SpecError, type SpecInput } from "./spec-input.js";
 
@@ -37,9 +42,20 @@ export interface SpecOptions extends RunOptions {
   readonly methods?: readonly Method[];
 }
 
+export interface Targeted {
+  readonly budget: Budget;
+  /** The plan of the spec with these rules after its own. */
+  planWith(rules: string): Plan;
+}
+
 export interface Analysis {
   readonly spec: Spec;
+  readonly origin: Origin;
   readonly imported: ImportedModel;
+  /** The modules as they were imported. */
+  readonly dense: readonly Module[];
+  /** With a target, `plan` is only the plainest one that fits. */
+  readonly target?: Targeted;
   readonly plan: Plan;
   readonly data?: PreparedData;
   readonly metrics: ReadonlyMap<string, PreparedMetric>;
@@ -113,6 +129,21 @@ function makePlan(
     : { modules, recipes, shrinking, rotations, steps: schedule(modules, makeJobs(recipes)) };
 }
 
+function targetOf(requirement: Requirement, given: Given): Targeted {
+  const { spec, imported, dense, catalogue } = given;
+  if (!spec.calibrate) {
+    throw new SparsecError("calibration-missing", "A target needs calibration data to measure on.", NEEDS_CALIBRATE);
+  }
+  const planWith = (text: string): Plan => {
+    const findings = new Findings();
+    const rules = [...spec.rules, ...readRules(text, catalogue, requirement.span)];
+    const plan = makePlan({ ...spec, rules }, imported, dense, catalogue, findings);
+    if (!plan) throw new SpecError(spec.source, locateDiagnostics(spec.source, findings.all));
+    return plan;
+  };
+  return { budget: budgetOf(requirement, given), planWith };
+}
+
 function checkSearches(plan: Plan, data: PreparedData | undefined, findings: Findings): void {
   if (!data || data.samples >= 2) return;
   for (const { clause, span } of [plan.shrinking?.plan, plan].flatMap((one) => (one ? searchesOf(one) : []))) {
@@ -128,8 +159,8 @@ async function inspectSpec(
   findings: Findings,
 ): Promise<Omit<Analysis, "warnings"> | undefined> {
   const catalogue = catalogueWith(options.methods);
-  const overrides = Object.entries(options.set ?? {}).map(([name, value]) => [name, String(value)]);
-  const { spec, diagnostics } = checkSpec(source, catalogue, Object.fromEntries(overrides));
+  const set = Object.fromEntries(Object.entries(options.set ?? {}).map(([name, value]) => [name, String(value)]));
+  const { spec, diagnostics } = checkSpec(source, catalogue, set);
   findings.all.push(...diagnostics);
   if (!spec) return undefined;
 
@@ -137,8 +168,14 @@ async function inspectSpec(
   const imported = await findings.at(spec.model.span, () => importModel(spec.model.value, importing));
   if (!imported) return undefined;
   for (const message of imported.warnings) findings.warn("model-warning", spec.model.span, message);
-  const modules = await findings.at(spec.model.span, async () => compressibleModules(imported));
-  const plan = modules && makePlan(spec, imported, modules, catalogue, findings);
+  const dense = await findings.at(spec.model.span, async () => compressibleModules(imported));
+  const own = dense && makePlan(spec, imported, dense, catalogue, findings);
+  const { target: size } = spec;
+  const target =
+    own &&
+    size &&
+    (await findings.at(size.span, async () => targetOf(size, { spec, imported, dense, plan: own, catalogue })));
+  const plan = target ? target.planWith(provisionalRules(target.budget)) : own;
 
   const prepare = <Prepared>(
     { value, span }: Located<Call>,
@@ -155,12 +192,13 @@ async function inspectSpec(
     const metric = await prepare(call, findEntry<Metric>(catalogue, "evaluate", call.value.name));
     if (metric) metrics.set(call.value.name, metric);
   }
-  if (!plan) return undefined;
+  if (!plan || !dense) return undefined;
   checkSearches(plan, data, findings);
   findings.all.push(...rewriteDiagnostics(plan.shrinking?.expected ?? imported.model, plan.recipes));
-  if (plan.recipes.length === 0 && !plan.rotations?.length && !plan.shrinking)
+  if (plan.recipes.length === 0 && !plan.rotations?.length && !plan.shrinking && !size)
     findings.warn("nothing-to-do", spec.model.span, "No rule compresses any module.");
-  return { spec, imported, plan, data, metrics };
+  const origin = { spec, catalogue, directory, set, revision: imported.revision };
+  return { spec, origin, imported, dense, target, plan, data, metrics };
 }
 
 /** Throws a SpecError that holds every diagnostic when any of them is an error. */

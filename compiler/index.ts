@@ -18,8 +18,10 @@ export {
 } from "./methods/method.js";
 export { type PlannedModule, type PlanResult, plan } from "./preview.js";
 export type { ProgressEvent, RunOptions } from "./progress.js";
+export type { Sweep, SweepPoint } from "./report/curve.js";
 export type * from "./report/report.js";
 export { type LocatedDiagnostic, SpecError, type SpecInput } from "./spec-input.js";
+export { type SweepOptions, sweep } from "./sweep.js";
 export { type Benchmark, type BenchOptions, bench, type Timing } from "./tools/bench.js";
 export { type Diagnosis, doctor } from "./tools/doctor.js";
 export { type EvaluateOptions, type Evaluation, evaluate } from "./tools/evaluate.js";

@@ -1,10 +1,8 @@
 /** `sparsec plan`: what a compile would do, with expected bytes and time. */
 
 import { type Diagnostic, describePattern, type Source } from "../dsl/index.js";
-import { constantOf } from "../runtime/onnx/constants.js";
-import { allNodes, subgraphs } from "../runtime/onnx/traverse.js";
-import { encodedBytes } from "../runtime/onnx/write.js";
 import { type Analysis, analyze, type SpecOptions } from "./analyze.js";
+import { planningCost } from "./budget/fit.js";
 import { groupBy, sumOf } from "./collections.js";
 import { measureSpeed, useThreads } from "./machine.js";
 import { searchesOf } from "./plan/budgets.js";
@@ -12,6 +10,7 @@ import { jobCost, type PlanCost } from "./plan/cost.js";
 import { type Effort, effortOf } from "./plan/effort.js";
 import { type Plan, passesOf } from "./plan/recipe.js";
 import { expectedBridgeStorage, plannedBridges, rotationCost, rotationSteps } from "./plan/rotation.js";
+import { expectedBytes } from "./plan/size.js";
 import { expectedStorage, type Storage } from "./plan/storage.js";
 import { formatBytes, formatSeconds } from "./quantities.js";
 import { passReports } from "./report/modules.js";
@@ -40,6 +39,8 @@ export interface PlannedModule extends Storage {
 export interface PlanResult {
   readonly model: string;
   readonly bytes: { readonly dense: number; readonly compiled: number };
+  /** With a target, `modules` shows only the plainest plan that fits: a compile measures before it chooses. */
+  readonly target?: { readonly bytes: number; readonly smallest: number };
   /** Estimated from the work and this machine's matrix-product speed. */
   readonly seconds: number;
   readonly steps: readonly string[];
@@ -71,20 +72,6 @@ function slowClauses(plan: Plan, effort: PlanCost, speed: number): Diagnostic[] 
   });
 }
 
-/** The graph and the tensors that belong to no module, such as biases and norms. */
-function otherBytes({ imported, plan }: Analysis): number {
-  const model = plan.shrinking?.expected ?? imported.model;
-  const { graph } = model;
-  const names = new Set(plan.modules.flatMap((module) => module.aliases));
-  const nodes = [...allNodes(graph)];
-  const tensors = [
-    ...[graph, ...nodes.flatMap(subgraphs)].flatMap(({ initializers }) => [...initializers]),
-    ...nodes.map((node) => [node.outputs[0], node.op === "Constant" ? constantOf(node) : undefined] as const),
-  ];
-  const inModules = sumOf(tensors, ([name, tensor]) => (names.has(name) ? (tensor?.byteLength ?? 0) : 0));
-  return encodedBytes(model) - inModules;
-}
-
 function unreachableSizes({ spec }: Analysis, bytes: PlanResult["bytes"]): Diagnostic[] {
   const message = `The expected size is ${formatBytes(bytes.compiled)}, so this will probably not be met.`;
   return spec.requirements
@@ -94,6 +81,7 @@ function unreachableSizes({ spec }: Analysis, bytes: PlanResult["bytes"]): Diagn
 
 export function previewOf(analysis: Analysis, effort: Effort, speed: number): PlanResult {
   const { spec, imported, plan } = analysis;
+  const budget = analysis.target?.budget;
   const storage = expectedStorage(plan);
   const recipes = new Map(
     plan.recipes.flatMap((r) => [r.module, ...r.followers].map((module) => [module, r] as const)),
@@ -125,7 +113,7 @@ export function previewOf(analysis: Analysis, effort: Effort, speed: number): Pl
   for (const bridge of plannedBridges(plan)) {
     modules.push({ ...describeBridge(bridge), ...expectedBridgeStorage(bridge), defaultMethod: false, seconds: 0 });
   }
-  const bytes = { dense: imported.bytes, compiled: otherBytes(analysis) + sumOf(modules, (module) => module.bytes) };
+  const bytes = { dense: imported.bytes, compiled: expectedBytes(imported, plan) };
   const forecasts = [
     ...(plan.shrinking && effort.shrink ? slowClauses(plan.shrinking.plan, effort.shrink, speed) : []),
     ...slowClauses(plan, effort, speed),
@@ -134,7 +122,8 @@ export function previewOf(analysis: Analysis, effort: Effort, speed: number): Pl
   return {
     model: imported.reference,
     bytes,
-    seconds: effort.total / speed,
+    target: budget && { bytes: budget.limit, smallest: budget.smallest },
+    seconds: (planningCost(analysis) + effort.total) / speed,
     steps: [
       ...(plan.shrinking?.plan.steps ?? []).map(({ label }) => `shrinking ${label}`),
       ...plan.steps.map((step) => step.label),

@@ -11,6 +11,14 @@ export function formatShare(share: number): string {
   return `${Number((share * 100).toFixed(1))}%`;
 }
 
+export function formatChange(before: number, after: number): string {
+  return before === 0 ? "" : `${after >= before ? "+" : ""}${formatShare(after / before - 1)}`;
+}
+
+export function formatShrinkage({ dense, compiled }: { dense: number; compiled: number }): string {
+  return dense / compiled >= 1.05 ? `${(dense / compiled).toFixed(1)}x smaller` : formatChange(dense, compiled);
+}
+
 export function formatSeconds(seconds: number): string {
   if (seconds < 9.95) return `${seconds.toFixed(1)} s`;
   const whole = Math.round(seconds);

@@ -1,5 +1,5 @@
 import type { Command } from "commander";
-import { type PlannedModule, plan } from "../../compiler/index.js";
+import { type PlannedModule, type PlanResult, plan } from "../../compiler/index.js";
 import { formatBytes, formatSeconds, formatShare } from "../../compiler/quantities.js";
 import { type CommonFlags, specCommand, specOptions } from "../options.js";
 import { print, printJson, showDiagnostics, table } from "../terminal.js";
@@ -20,6 +20,13 @@ function row(module: PlannedModule): string[] {
   ];
 }
 
+function targetLines({ bytes, smallest }: NonNullable<PlanResult["target"]>): string[] {
+  return [
+    `Target: ${formatBytes(bytes)}. The smallest size reachable is about ${formatBytes(smallest)}.`,
+    "This is the plainest plan that fits; compile measures each module and then chooses its own.",
+  ];
+}
+
 export function addPlan(program: Command): void {
   specCommand(program, "plan", "show what each module will become, with expected bytes and time").action(
     async (spec: string, flags: CommonFlags) => {
@@ -29,6 +36,7 @@ export function addPlan(program: Command): void {
       print(
         table(["module", ">out x in", "sparsity", "passes", "format", ">bytes", ">solve"], result.modules.map(row)),
         "",
+        ...(result.target ? targetLines(result.target) : []),
         `Expected size: ${formatBytes(result.bytes.compiled)}, from ${formatBytes(result.bytes.dense)}.`,
         `Expected time: about ${formatSeconds(result.seconds)}, calibration and evaluation included.`,
       );

@@ -30,7 +30,13 @@ function productUsers(outcomes: readonly Outcome[]): (outcome: Outcome, index: n
   };
 }
 
-export function moduleReports(plan: Plan, outcomes: readonly Outcome[]): ModuleReport[] {
+export function moduleReports(plan: Plan, outcomes: readonly Outcome[], imported: readonly Module[]): ModuleReport[] {
+  const before = new Map(
+    [...storageByModule({ modules: imported, recipes: [], steps: [] }, new Map())].map(([{ name }, { bytes }]) => [
+      name,
+      bytes,
+    ]),
+  );
   const shares = sharesAmong(outcomes.flatMap(({ replacement }) => replacement.factors.map(({ weight }) => weight)));
   const users = productUsers(outcomes);
   const byModule = new Map(
@@ -68,6 +74,7 @@ export function moduleReports(plan: Plan, outcomes: readonly Outcome[]): ModuleR
       shape: [module.rows, module.cols],
       sparsity: 1 - stored / dense,
       ...(storage.get(module) as Storage),
+      denseBytes: before.get(module.name),
       flops: module.kind === "embedding" ? 0 : Math.round(2 * applied),
       error: outcome?.error ?? 0,
       errorOf: outcome?.errorOf ?? "weights",
@@ -76,6 +83,18 @@ export function moduleReports(plan: Plan, outcomes: readonly Outcome[]): ModuleR
       notes: outcome?.notes ?? [],
     };
   });
+}
+
+export function storageReport(outcomes: readonly Outcome[]): Report["storage"] {
+  const weights = outcomes.flatMap(({ replacement }) => replacement.factors.map(({ weight }) => weight));
+  const tensors = new Map(weights.flatMap((weight) => [...weight.tensors].map(([name, tensor]) => [tensor, name])));
+  const kindOf = (name: string): string =>
+    name === "values" ? name : /^(scales|zeros|outlier)/.test(name) ? "scales" : "masks";
+  const bytesOf = (kind: string): number =>
+    sumOf(tensors, ([tensor, name]) => (kindOf(name) === kind ? tensor.byteLength : 0));
+  return tensors.size > 0
+    ? { values: bytesOf("values"), masks: bytesOf("masks"), scales: bytesOf("scales") }
+    : undefined;
 }
 
 export function overallSparsity(modules: readonly ModuleReport[]): Report["sparsity"] {

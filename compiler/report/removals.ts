@@ -26,9 +26,7 @@ function summary({ units: { kind, count, inputs, output }, kept, shift }: Remova
 }
 
 export function withRemovals(reports: readonly ModuleReport[], removals: readonly Removal[]): ModuleReport[] {
-  const byName = new Map(
-    removals.flatMap(({ job }) => job.map((recipe) => [recipe.module.name, recipe] as const)),
-  );
+  const byName = new Map(removals.flatMap(({ job }) => job.map((recipe) => [recipe.module.name, recipe] as const)));
   return reports.map((report) => {
     const recipe = byName.get(report.name);
     if (!recipe) return report;

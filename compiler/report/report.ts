@@ -1,6 +1,7 @@
 /** The shape of `report.json`. Its keys are a public contract: add to them, never rename. */
 import type { OptionValue } from "../../dsl/catalogue.js";
 import type { Provenance } from "../data/source.js";
+import type { DeviceReport } from "../device/device.js";
 
 export interface PassReport {
   readonly stage: string;
@@ -19,6 +20,8 @@ export interface ModuleReport {
   readonly format: string;
   /** A tied matrix counts for one of its modules; a shared factor is divided among its users. */
   readonly bytes: number;
+  /** The same in the source. Absent for an added module. */
+  readonly denseBytes?: number;
   /** Multiplications and additions for one input row. A product that modules share is divided among them. */
   readonly flops: number;
   /** The norm of the change over the norm of the original, 0 for an untouched module. */
@@ -58,15 +61,21 @@ export interface Report {
   readonly sparsity: { readonly selected: number; readonly model: number };
   readonly metrics: Readonly<Record<string, MetricReport>>;
   readonly requirements: readonly RequirementReport[];
+  /** The size that `target` allowed, and the rules that the planner added to the spec's own. */
+  readonly target?: { readonly bytes: number; readonly rules: string };
   readonly calibration?: Provenance;
   /** The whole compile, and the part of it spent evaluating. */
   readonly seconds: number;
   readonly evaluationSeconds: number;
   readonly machine: { readonly cpu: string; readonly kernels: string; readonly threads: number };
+  /** Absent unless `--device` named one. */
+  readonly device?: DeviceReport;
   readonly warnings: readonly string[];
   /** What allocators and searches found. */
   readonly notes: readonly string[];
   /** The size of each file beside the report, by name. */
   readonly files: Readonly<Record<string, number>>;
+  /** The bytes of the packed modules by kind. `scales` includes zero points and outlier columns. */
+  readonly storage?: { readonly values: number; readonly masks: number; readonly scales: number };
   readonly modules: readonly ModuleReport[];
 }

@@ -1,4 +1,5 @@
 import type { Requirement } from "../../dsl/spec.js";
+import { formatBytes, formatScore, formatShare } from "../quantities.js";
 import type { Report, RequirementReport } from "./report.js";
 
 type Results = Pick<Report, "bytes" | "sparsity" | "metrics">;
@@ -14,6 +15,10 @@ export function judge(requirement: Requirement, figures: { dense: number; compil
   const { text, subject, comparison, factor, offset } = requirement;
   const limit = factor === 0 ? offset : factor * figures.dense + offset;
   return { text, subject, actual: figures.compiled, limit, met: HOLDS[comparison](figures.compiled, limit) };
+}
+
+export function describeFigures({ subject, actual, limit }: RequirementReport): string[] {
+  return [actual, limit].map({ size: formatBytes, sparsity: formatShare }[subject] ?? formatScore);
 }
 
 export function judgeRequirements(requirements: readonly Requirement[], results: Results): RequirementReport[] {

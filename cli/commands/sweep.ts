@@ -1,0 +1,18 @@
+import { basename, extname, join } from "node:path";
+import type { Command } from "commander";
+import { sweepTable } from "../../compiler/report/curve.js";
+import { SWEEP_PAGE, sweep } from "../../compiler/sweep.js";
+import { type CommonFlags, specCommand, specOptions } from "../options.js";
+import { plain, print, printJson, table } from "../terminal.js";
+
+export function addSweep(program: Command): void {
+  specCommand(program, "sweep", "compile to several sizes, and draw quality and speed against size")
+    .option("-o, --output <folder>", "where to write the models and the page (default: out/NAME-sweep)")
+    .option("--sizes <list>", "such as 100MB,60MB,dense/10", (text) => text.split(","))
+    .action(async (spec: string, flags: CommonFlags & { output?: string; sizes?: string[] }) => {
+      const output = flags.output ?? join("out", `${basename(spec, extname(spec))}-sweep`);
+      const result = await sweep(spec, { ...specOptions(flags), output, sizes: flags.sizes });
+      if (flags.json) printJson(result);
+      else print(table(...sweepTable(result)), "", `The curves are in ${plain(join(output, SWEEP_PAGE))}.`);
+    });
+}

@@ -1,0 +1,184 @@
+/**
+ * What each choice would cost in quality.
+ *
+ * Near the dense model, the loss that a module causes grows with the square of its relative output error, at a rate
+ * of its own, and the losses of modules add. So each module is swapped into the dense model once, at 4 bits, to find
+ * its rate. Its other choices are solved on a few of its rows, which gives their errors.
+ */
+import { neural } from "../../runtime/kernels/neural.js";
+import { Tensor } from "../../runtime/tensor.js";
+import { ActivationStream } from "../calibrate/stream.js";
+import { groupBy, sumOf } from "../collections.js";
+import type { Feeds } from "../data/source.js";
+import { rewriteModel } from "../emit/rewrite.js";
+import { type Outcome, solveJob } from "../execute/solve.js";
+import { replacementsOf, type Workload, walkSteps } from "../execute/steps.js";
+import { asRows, mainOutput } from "../execute/trial.js";
+import { contiguous, subtract } from "../linalg/entrywise.js";
+import { type Matrix, matrixOf } from "../linalg/matrix.js";
+import { indices, pickRows } from "../linalg/permute.js";
+import { norm, total } from "../linalg/reduce.js";
+import type { Statistics } from "../methods/layer.js";
+import type { Module } from "../modules/module.js";
+import { forwardCost, jobCost, walkCost } from "../plan/cost.js";
+import type { Plan, Recipe } from "../plan/recipe.js";
+import { makeJobs, schedule } from "../plan/schedule.js";
+import type { Task } from "../progress.js";
+import type { Budget } from "./budget.js";
+import type { Thoroughness } from "./menu.js";
+
+/** Pruners and quantizers treat rows alike, so this many stand for a matrix. */
+const SAMPLED_ROWS = 48;
+/** A module that the probe samples never feel still prefers the smaller error. */
+const LEAST_LOSS = 1e-12;
+
+export interface Subject {
+  readonly workload: Workload;
+  readonly dense: readonly Module[];
+  readonly causal: boolean;
+}
+
+/** For each slot, the recipe that leads it under the probe and under each choice but the first. */
+function candidatesOf(budget: Budget): { probe: Recipe; choices: Recipe[] }[] {
+  return budget.slots.map(([, ...choices], slot) => ({
+    probe: budget.probes[slot],
+    choices: choices.map((choice) => budget.recipes(choice)[0]),
+  }));
+}
+
+function probingPlan(dense: readonly Module[], candidates: ReturnType<typeof candidatesOf>): Plan {
+  const recipes = candidates.map(({ probe, choices }) => ({
+    ...probe,
+    needs: [...new Set([probe, ...choices].flatMap(({ needs }) => needs))],
+  }));
+  return { modules: dense, recipes, steps: schedule(dense, makeJobs(recipes)) };
+}
+
+function fewRows(module: Module): Module {
+  if (module.rows <= SAMPLED_ROWS) return module;
+  const rows = indices(SAMPLED_ROWS).map((index) => Math.floor(((index + 0.5) * module.rows) / SAMPLED_ROWS));
+  const { data } = contiguous(pickRows(matrixOf(module.rows, module.cols, module.weight()), rows));
+  return { ...module, rows: SAMPLED_ROWS, weight: () => data.slice(), bias: () => undefined };
+}
+
+/** The probe on the whole matrix, and each choice's squared error over the probe's. */
+function solveChoices(probe: Recipe, choices: readonly Recipe[], statistics?: Statistics): [Outcome, number[]] {
+  const solve = (recipe: Recipe, module: Module): Outcome =>
+    solveJob([{ ...recipe, module }], new Map(statistics && [[module, statistics]]))[0];
+  const sample = fewRows(probe.module);
+  const [whole, sampled] = [solve(probe, probe.module), solve(probe, sample)];
+  const ratios = choices.map((recipe) => {
+    const [module, { error }] = recipe.decompose ? [probe.module, whole] : [sample, sampled];
+    return (solve(recipe, module).error / Math.max(error, 1e-6)) ** 2;
+  });
+  return [whole, ratios];
+}
+
+function shortened(feeds: Feeds, length: number): Feeds {
+  const [batch, full] = feeds.input_ids.dims;
+  if (batch !== 1 || full <= length) return feeds;
+  const cut = (tensor: Tensor): Tensor =>
+    tensor.dims.length === 2 && tensor.dims[1] === full
+      ? new Tensor(tensor.type, tensor.data.slice(0, length) as never, [1, length])
+      : tensor;
+  return Object.fromEntries(Object.entries(feeds).map(([name, tensor]) => [name, cut(tensor)]));
+}
+
+/** A causal model is judged on every token. Others may give one row a sample, and get more samples. */
+const probeTokens = ({ probe }: Thoroughness, causal: boolean): number => probe.tokens * (causal ? 1 : 4);
+
+function probeSamples({ workload, causal }: Subject, effort: Thoroughness): Feeds[] {
+  const { model, samples, tokens } = workload;
+  const fixed = typeof model.graph.inputs.find(({ name }) => name === "input_ids")?.dims?.[1] === "number";
+  const length = causal && !fixed ? effort.probe.length : Infinity;
+  const wanted = Math.ceil(probeTokens(effort, causal) / Math.min(tokens / samples.length, length));
+  const count = Math.min(samples.length, Math.max(2, wanted));
+  const picked = Array.from({ length: count }, (_, index) => samples[Math.floor((index * samples.length) / count)]);
+  return length < Infinity ? picked.map((feeds) => shortened(feeds, length)) : picked;
+}
+
+function divergence(dense: Matrix, changed: Matrix): number {
+  const rows = new Float64Array(dense.rows);
+  neural.klDivergence(dense.data, changed.data, rows, dense.rows, dense.cols);
+  return total(rows) / dense.rows;
+}
+
+const squaredDistance = (dense: Matrix, changed: Matrix): number => norm(subtract(changed, dense)) ** 2 / dense.rows;
+
+/** How far each outcome alone moves the model's output. */
+async function probeLosses(subject: Subject, samples: Feeds[], probes: Outcome[], whole: Task): Promise<number[]> {
+  const { model } = subject.workload;
+  const output = mainOutput(model);
+  const stream = new ActivationStream(samples, whole.threads);
+  const outputsWith = async (outcomes: Outcome[]): Promise<Matrix[]> => {
+    const tap = await stream.tap(rewriteModel(model, replacementsOf(outcomes)), [output]);
+    const rows: Matrix[] = [];
+    try {
+      for (const index of samples.keys()) rows.push(asRows((await tap.read(index))[output]));
+    } finally {
+      await tap.release();
+    }
+    return rows;
+  };
+  const expected = await outputsWith([]);
+  const distance = output === "logits" && expected[0].cols > 1 ? divergence : squaredDistance;
+
+  const task = whole.divided(probes.length);
+  const membersOf = ({ recipe }: Outcome): Module[] => [recipe.module, ...recipe.followers];
+  const firstUse = (probe: Outcome): number => Math.min(...membersOf(probe).map((one) => subject.dense.indexOf(one)));
+  const waiting = probes.toSorted((a, b) => firstUse(a) - firstUse(b));
+  const costly = new Set(subject.dense.flatMap(({ outputs }) => outputs));
+  const losses = new Map<Outcome, number>();
+  for (const block of groupBy(waiting, (probe) => subject.dense[firstUse(probe)].block ?? probe)) {
+    const pending = waiting.flatMap((probe) => (losses.has(probe) ? [] : membersOf(probe)));
+    const cut = { costly, pending: new Set(pending.flatMap(({ outputs }) => outputs)), wanted: [output] };
+    await stream.advance(model, cut, task.part("", 0));
+    for (const probe of block) {
+      await task.part(probe.recipe.module.name, 1).progress(0);
+      const changed = await outputsWith([probe]);
+      losses.set(probe, sumOf(samples.keys(), (index) => distance(expected[index], changed[index])) / samples.length);
+    }
+  }
+  return probes.map((probe) => losses.get(probe) as number);
+}
+
+export function sensitivityCost(
+  budget: Budget,
+  dense: readonly Module[],
+  tokens: number,
+  causal: boolean,
+): { solving: number; probing: number } {
+  const candidates = candidatesOf(budget);
+  const choices = sumOf(candidates, ({ choices: recipes }) =>
+    sumOf(recipes, (one) => jobCost([one]) * (one.decompose ? 1 : Math.min(1, SAMPLED_ROWS / one.module.rows))),
+  );
+  return {
+    solving: walkCost(probingPlan(dense, candidates), tokens) + choices,
+    probing: candidates.length * forwardCost(dense, Math.min(tokens, probeTokens(budget.effort, causal))),
+  };
+}
+
+/** The predicted loss of every choice of every slot. It does not depend on the target. */
+export function measureLosses(budget: Budget, subject: Subject, whole: Task): Promise<number[][]> {
+  const { workload, dense, causal } = subject;
+  const candidates = candidatesOf(budget);
+  const key = whole.cache.key("sensitivity", workload.model, workload.samples, candidates, budget.effort.probe);
+  return whole.cache.remember(key, async () => {
+    const { solving, probing } = sensitivityCost(budget, dense, workload.tokens, causal);
+    const task = whole.divided(solving + probing);
+    const slots = new Map(candidates.map((slot) => [slot.probe.module, slot]));
+    const solved = new Map<Module, [Outcome, number[]]>();
+    await walkSteps(probingPlan(dense, candidates), workload, task.part("", solving), ([{ module }], statistics) => {
+      const { probe, choices } = slots.get(module) as (typeof candidates)[number];
+      solved.set(module, solveChoices(probe, choices, statistics.get(module)));
+      return [];
+    });
+    const results = candidates.map(({ probe }) => solved.get(probe.module) as [Outcome, number[]]);
+    const probes = results.map(([outcome]) => outcome);
+    const samples = probeSamples(subject, budget.effort);
+    const losses = await probeLosses(subject, samples, probes, task.part("probing", probing));
+    // A probe that breaks the model must count as dear, and still leave the sums finite.
+    const rates = losses.map((loss) => (Number.isFinite(loss) ? Math.max(loss, LEAST_LOSS) : 1 / LEAST_LOSS));
+    return results.map(([, ratios], slot) => [0, ...ratios.map((ratio) => ratio * rates[slot])]);
+  });
+}

@@ -1,0 +1,38 @@
+/** The size of the files that a plan is expected to give. */
+import { constantOf } from "../../runtime/onnx/constants.js";
+import type { Model } from "../../runtime/onnx/ir.js";
+import { allNodes, subgraphs } from "../../runtime/onnx/traverse.js";
+import { encodedBytes } from "../../runtime/onnx/write.js";
+import { sumOf } from "../collections.js";
+import type { ImportedModel } from "../import/imported.js";
+import type { Module } from "../modules/module.js";
+import type { Plan, Recipe } from "./recipe.js";
+import { expectedBridgeStorage, plannedBridges } from "./rotation.js";
+import { expectedStorage } from "./storage.js";
+
+/** A little more than the ONNX functions that define a format, or a chain of them. */
+export function definitionBytes(format: string): number {
+  const values = (one: string): number => (/f(16|32)$/.test(one) ? 600 : one.endsWith("int8") ? 2600 : 5800);
+  return sumOf(new Set(format.split(" x ")), (one) => values(one) + (one.startsWith("dense") ? 0 : 6800));
+}
+
+/** A little more than the nodes and tensor headers that stand for a packed module. */
+export const nodeBytes = ({ decompose, followers }: Recipe): number => 600 * ((decompose ? 2 : 1) + followers.length);
+
+/** The graph and the tensors that belong to no module, such as biases and norms. */
+function otherBytes(model: Model, modules: readonly Module[]): number {
+  const { graph } = model;
+  const names = new Set(modules.flatMap((module) => module.aliases));
+  const nodes = [...allNodes(graph)];
+  const tensors = [
+    ...[graph, ...nodes.flatMap(subgraphs)].flatMap(({ initializers }) => [...initializers]),
+    ...nodes.map((node) => [node.outputs[0], node.op === "Constant" ? constantOf(node) : undefined] as const),
+  ];
+  const inModules = sumOf(tensors, ([name, tensor]) => (names.has(name) ? (tensor?.byteLength ?? 0) : 0));
+  return encodedBytes(model) - inModules;
+}
+
+export function expectedBytes(imported: ImportedModel, plan: Plan): number {
+  const stored = [...expectedStorage(plan).values(), ...plannedBridges(plan).map(expectedBridgeStorage)];
+  return otherBytes(plan.shrinking?.expected ?? imported.model, plan.modules) + sumOf(stored, ({ bytes }) => bytes);
+}

@@ -1,0 +1,92 @@
+/** The end of a compile: the artifact, its scores and its reports, written into one empty folder. */
+import { writeFileSync } from "node:fs";
+import { join } from "node:path";
+import type { Model } from "../runtime/onnx/ir.js";
+import type { Analysis } from "./analyze.js";
+import { type Fitted, OverBudget } from "./budget/fit.js";
+import type { DeviceUse } from "./device/device.js";
+import { writeArtifact } from "./emit/artifact.js";
+import { REPORT_FILE } from "./emit/output.js";
+import type { Compressed } from "./execute/compress.js";
+import type { Effort } from "./plan/effort.js";
+import type { Task } from "./progress.js";
+import { maskPictures } from "./report/masks.js";
+import { moduleReports, overallSparsity, storageReport } from "./report/modules.js";
+import { PAGE_FILE, reportPage } from "./report/page.js";
+import { withRemovals } from "./report/removals.js";
+import type { MetricReport, Report } from "./report/report.js";
+import { judgeRequirements } from "./report/requirements.js";
+import { bridgeReports } from "./report/rotations.js";
+import { version } from "./version.js";
+
+export interface Finished {
+  readonly analysis: Analysis;
+  readonly effort: Effort;
+  readonly compressed: Compressed;
+  readonly fitted?: Fitted;
+  /** More files for the folder, by name. */
+  readonly texts: Readonly<Record<string, string>>;
+  readonly machine: Report["machine"];
+  readonly device: DeviceUse;
+  /** When the compile began, on the clock of `performance.now`. */
+  readonly started: number;
+}
+
+const secondsSince = (time: number): number => Math.round(performance.now() - time) / 1000;
+
+async function evaluate(analysis: Analysis, model: Model, effort: Effort, task: Task): Promise<Report["metrics"]> {
+  const original = analysis.imported.model;
+  const results: Record<string, MetricReport> = {};
+  for (const [name, metric] of analysis.metrics) {
+    const cost = effort.metrics.get(name) ?? 0;
+    const dense = await metric.measure(original, original, task.part(`${name}, dense`, cost));
+    const compiled = await metric.measure(model, original, task.part(`${name}, compiled`, cost));
+    results[name] = { dense, compiled, higherIsBetter: metric.higherIsBetter, data: metric.provenance };
+  }
+  return results;
+}
+
+export async function writeResults(finished: Finished, folder: string, task: Task): Promise<Report> {
+  const { analysis, effort, compressed, fitted, machine, device } = finished;
+  const { spec, imported, plan, data } = analysis;
+  const { model, outcomes } = compressed;
+  const artifact = writeArtifact(imported, model, folder);
+  if (fitted && artifact.bytes > fitted.limit) throw new OverBudget(artifact.bytes);
+
+  const evaluationStarted = performance.now();
+  const metrics = await evaluate(analysis, model, effort, task);
+  const modules = [
+    ...withRemovals(moduleReports(compressed.plan, outcomes, analysis.dense), compressed.removals),
+    ...bridgeReports(plan, compressed.bridges),
+  ];
+  const results = {
+    bytes: { dense: imported.bytes, compiled: artifact.bytes },
+    sparsity: overallSparsity(modules),
+    metrics,
+  };
+  const conditions = spec.target ? [spec.target, ...spec.requirements] : spec.requirements;
+  const report: Report = {
+    sparsec: version,
+    model: { reference: imported.reference, revision: imported.revision },
+    ...results,
+    requirements: judgeRequirements(conditions, results),
+    target: fitted && { bytes: fitted.limit, rules: fitted.rules },
+    calibration: effort.calibrates || fitted ? data?.provenance : undefined,
+    seconds: secondsSince(finished.started),
+    evaluationSeconds: secondsSince(evaluationStarted),
+    machine,
+    device: device.report(),
+    warnings: analysis.warnings.map((warning) => warning.message),
+    notes: [...device.warnings, ...(fitted?.notes ?? []), ...compressed.notes],
+    files: artifact.files,
+    storage: storageReport(outcomes),
+    modules,
+  };
+  const extras = { [PAGE_FILE]: reportPage(report, await maskPictures(outcomes)), ...finished.texts };
+  for (const [name, text] of Object.entries(extras)) {
+    writeFileSync(join(folder, name), text);
+    artifact.files[name] = Buffer.byteLength(text);
+  }
+  writeFileSync(join(folder, REPORT_FILE), `${JSON.stringify(report, undefined, 2)}\n`);
+  return report;
+}

@@ -1,0 +1,84 @@
+/** `sparsec sweep`: one spec compiled to several sizes, each scored and timed. */
+import { existsSync, writeFileSync } from "node:fs";
+import { join, resolve } from "node:path";
+import { checkSpec, type Span } from "../dsl/index.js";
+import { SparsecError } from "../runtime/errors.js";
+import { analyze } from "./analyze.js";
+import { unreachable } from "./budget/budget.js";
+import { catalogueWith } from "./catalogue.js";
+import { type CompileOptions, compile } from "./compile.js";
+import { taskOf } from "./import/traits.js";
+import { formatBytes } from "./quantities.js";
+import { type Sweep, sweepPage } from "./report/curve.js";
+import { readSpec, type SpecInput } from "./spec-input.js";
+import { bench } from "./tools/bench.js";
+
+export interface SweepOptions extends CompileOptions {
+  /** In bytes, or written as in a spec: `"60 MB"`, `"dense / 8"`. Default: five, from a third to a twelfth of dense. */
+  readonly sizes?: readonly (number | string)[];
+}
+
+export const SWEEP_PAGE: string = "sweep.html";
+const DIVISORS = [3, 5, 7, 9, 12];
+const MOST_SIZES = 32;
+
+function bytesOf(size: number | string, dense: number): number {
+  const text = `model "m"\ntarget size <= ${typeof size === "number" ? `${size} B` : size}`;
+  const { spec, diagnostics } = checkSpec({ file: "", text }, []);
+  if (spec?.target && diagnostics.length === 0) return Math.floor(spec.target.factor * dense + spec.target.offset);
+  throw new SparsecError("option-invalid", `${JSON.stringify(size)} is not a size.`, "Write it like 60MB or dense/8.");
+}
+
+/** Every other statement keeps its line and column. */
+function without(text: string, span: Span | undefined): string {
+  if (!span) return text;
+  return text.slice(0, span.start) + text.slice(span.start, span.end).replace(/./g, " ") + text.slice(span.end);
+}
+
+/** The spec's own target is ignored. Each size gets a folder inside `output`, beside sweep.html and sweep.json. */
+export async function sweep(input: SpecInput, options: SweepOptions): Promise<Sweep> {
+  const { source, directory } = readSpec(input);
+  const target = checkSpec(source, catalogueWith(options.methods)).spec?.target;
+  const specWith = (statements: string): SpecInput => ({
+    text: `${without(source.text, target?.span)}\n${statements}\n`,
+    file: source.file,
+    directory,
+  });
+  const analysis = await analyze(specWith("target size <= 2 * dense"), options);
+  const { spec, imported } = analysis;
+  if (spec.evaluate.length === 0 && taskOf(imported) !== "causal") {
+    throw new SparsecError("metric-missing", "A sweep needs a measure of quality.", "Add an evaluate statement.");
+  }
+  const smallest = analysis.target?.budget.smallest ?? 0;
+  const given = options.sizes?.map((size) => bytesOf(size, imported.bytes));
+  const sizes = [
+    ...new Set(given ?? DIVISORS.map((divisor) => Math.max(smallest, Math.floor(imported.bytes / divisor)))),
+  ];
+  if (sizes.length === 0 || sizes.length > MOST_SIZES) {
+    throw new SparsecError("option-invalid", `A sweep takes 1 to ${MOST_SIZES} sizes, not ${sizes.length}.`);
+  }
+  if (Math.min(...sizes) < smallest) throw unreachable(Math.min(...sizes), smallest);
+
+  const local = resolve(directory, spec.model.value);
+  const vs = existsSync(local) ? local : spec.model.value;
+  const metric = spec.evaluate.length === 0 ? "evaluate agreement" : "";
+  const names = sizes.sort((a, b) => b - a).map((size) => formatBytes(size).replace(/(\.0)? /, ""));
+  let result: Sweep | undefined;
+  for (const [index, size] of sizes.entries()) {
+    const folder = join(options.output, new Set(names).size < names.length ? `${size}B` : names[index]);
+    const report = await compile(specWith(`target size <= ${size} B\n${metric}`), { ...options, output: folder });
+    const { speedup = 1 } = await bench(folder, { ...options, vs, maxTokens: 32 });
+    const scores = (side: "dense" | "compiled"): Record<string, number> =>
+      Object.fromEntries(Object.entries(report.metrics).map(([name, one]) => [name, one[side]]));
+    const point = { target: size, folder, bytes: report.bytes.compiled, metrics: scores("compiled"), speedup };
+    result = {
+      model: imported.reference,
+      dense: { bytes: imported.bytes, metrics: scores("dense"), speedup: 1 },
+      points: [...(result?.points ?? []), point],
+    };
+    // After each size, so that a sweep that is stopped has something to show.
+    writeFileSync(join(options.output, SWEEP_PAGE), sweepPage(result));
+    writeFileSync(join(options.output, "sweep.json"), `${JSON.stringify(result, undefined, 2)}\n`);
+  }
+  return result as Sweep;
+}
