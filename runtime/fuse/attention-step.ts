@@ -25,7 +25,7 @@ function numberOf(value: Value): number {
 }
 
 /** The edits as one factor and one additive mask. The factors come first. */
-function combineEdits(
+export function combineEdits(
   edits: readonly ScoreEdit[],
   inputs: Inputs,
   allocate: Allocate,
@@ -78,7 +78,7 @@ function headView({ storage, offset, strides }: Pick<Strided, "storage" | "offse
   return { data, batchStride: strides[0], headStride: strides[1], tokenStride: strides[2] };
 }
 
-function maskView(mask: Value, scores: readonly number[], allocate: Allocate): HeadView {
+export function maskView(mask: Value, scores: readonly number[], allocate: Allocate): HeadView {
   const keys = scores[3];
   const rows = mask.dims.at(-1) === keys ? mask : expand(mask, [...mask.dims.slice(0, -1), keys], allocate);
   return headView({ storage: rows.data, offset: 0, strides: broadcastStrides(rows.dims, scores) });
@@ -98,7 +98,7 @@ const isCausal = oncePerRun(({ dims, data }): boolean => {
   return true;
 });
 
-function hasNaNRow(data: Float32Array, width: number): boolean {
+export function hasNaNRow(data: Float32Array, width: number): boolean {
   for (let start = 0; start < data.length; start += width) if (Number.isNaN(data[start])) return true;
   return false;
 }

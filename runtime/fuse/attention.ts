@@ -106,8 +106,9 @@ export function fuseAttention(graph: Rewriter, softmax: Node): void {
     .flatMap((chain) => chain.edits)
     .map(({ kind, operands }) => ({ kind, input: inputs.push(...operands) - operands.length }));
   const members = [...chains.flatMap((chain) => chain.members), product, softmax, ...after, mix];
-  const shortcut = attentionShortcut(edits, readInt(softmax, "axis", graph.opset < 13 ? 1 : -1), clearsNaN);
-  if (!graph.shortcut(members, { name: softmax.name, op: "Attention", inputs, outputs: mix.outputs }, shortcut)) return;
+  const axis = readInt(softmax, "axis", graph.opset < 13 ? 1 : -1);
+  const parts = { name: softmax.name, op: "Attention", inputs, outputs: mix.outputs };
+  if (!graph.shortcut(members, parts, attentionShortcut(edits, axis, clearsNaN), { edits, axis })) return;
   for (const name of inputs.slice(0, 3)) strideBefore(graph, name);
   strideAfter(graph, mix.outputs[0], "Transpose");
 }
