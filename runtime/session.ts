@@ -1,3 +1,4 @@
+import { type DownloadOptions, fetchModel, modelFromBytes } from "./download.js";
 import { SparsecError } from "./errors.js";
 import { exportOutput, importFeed } from "./execute/boundary.js";
 import type { FindEngine } from "./execute/delegation.js";
@@ -9,11 +10,10 @@ import type { Run, StepProfile } from "./execute/step.js";
 import { lastPosition, logitsName } from "./fuse/last-position.js";
 import { activeBackend } from "./kernels/define.js";
 import type { DataType, Model, ValueInfo } from "./onnx/ir.js";
-import { decodeModel } from "./onnx/read.js";
 import { allocate } from "./ops/allocate.js";
 import type { Tensor, TensorLike } from "./tensor.js";
 
-export interface SessionOptions {
+export interface SessionOptions extends DownloadOptions {
   /** Zero or absent leaves the kernels' thread count as it is. */
   readonly intraOpNumThreads?: number;
   /** False refuses operators that we lack instead of running them in onnxruntime-node. */
@@ -48,16 +48,10 @@ export interface ValueMetadata {
 
 /** What differs between Node and a browser. */
 export interface Host {
-  readModel(location: string): Model | Promise<Model>;
+  readModel(location: string, options: DownloadOptions): Model | Promise<Model>;
+  /** Makes the kernels ready. */
+  prepare?(options: SessionOptions): Promise<void>;
   readonly findEngine?: FindEngine;
-}
-
-export async function fetchModel(url: string): Promise<Model> {
-  const unreachable = (reason: string): SparsecError =>
-    new SparsecError("model-unreachable", `The model at ${url} could not be fetched: ${reason}.`);
-  const response = await fetch(url).catch((error: Error) => Promise.reject(unreachable(error.message)));
-  if (!response.ok) throw unreachable(`HTTP ${response.status}`);
-  return decodeModel(new Uint8Array(await response.arrayBuffer()));
 }
 
 let host: Host = { readModel: fetchModel };
@@ -120,10 +114,12 @@ export class InferenceSession {
   ): Promise<InferenceSession>;
   static async create(source: unknown, ...rest: unknown[]): Promise<InferenceSession> {
     const [offset, length] = rest.filter((argument) => typeof argument === "number");
-    const options = rest.find((argument) => typeof argument === "object") as SessionOptions | null | undefined;
+    const options = (rest.find((argument) => typeof argument === "object") ?? {}) as SessionOptions;
     const located = typeof source === "string" || source instanceof URL;
-    const model = located ? await host.readModel(String(source)) : decodeModel(bytesOf(source, offset, length));
-    return InferenceSession.fromModel(model, options ?? {});
+    const model = located
+      ? host.readModel(String(source), options)
+      : modelFromBytes(bytesOf(source, offset, length), options);
+    return InferenceSession.fromModel(await model, options);
   }
 
   static async fromModel(model: Model, options: SessionOptions = {}): Promise<InferenceSession> {
@@ -134,6 +130,7 @@ export class InferenceSession {
         `intraOpNumThreads must be a whole number, zero or more, not ${threads}.`,
       );
     }
+    await host.prepare?.(options);
     if (threads > 0 && activeBackend().threads() !== threads) activeBackend().setThreads(threads);
     const settings = { fuse: options.fuse ?? true, delegate: options.delegate ?? true, findEngine: host.findEngine };
     return new InferenceSession(await load(model, settings), options);

@@ -8,7 +8,9 @@ export function addDoctor(program: Command): void {
     const status = await doctor();
     const { kernels } = status;
     if (kernels.active === "scalar")
-      warn("No native kernels are in use, so everything runs about a hundred times slower.");
+      warn("No compiled kernels are in use, so everything runs about a hundred times slower.");
+    if (kernels.active === "wasm")
+      warn("The WebAssembly kernels are in use. Native ones are faster, and can use more than 4 GiB.");
     if (flags.json) return printJson(status);
     print(
       `sparsec ${status.version} on Node ${status.node}, ${status.platform}`,
