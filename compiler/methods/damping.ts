@@ -85,10 +85,14 @@ function factorize(gram: Matrix64, ridge: number, order?: Int32Array): Matrix64 
   return lower && diagonal(lower).every((pivot, at) => pivot ** 2 > noiseShare * entries[at]) ? lower : undefined;
 }
 
-/** L with H + λI = LLᵀ. */
-export function dampedCholesky(layer: Layer, damping: number): { readonly lower: Matrix64; readonly ridge: number } {
-  return withDamping(layer, "cholesky", damping, (ridge) => {
-    const lower = factorize(layer.statistics.get("gram"), ridge);
+/** L with H + λI = LLᵀ, with H reordered if asked. */
+export function dampedCholesky(
+  layer: Layer,
+  damping: number,
+  order?: Int32Array,
+): { readonly lower: Matrix64; readonly ridge: number } {
+  return withDamping(layer, `cholesky, order ${order?.join()}`, damping, (ridge) => {
+    const lower = factorize(layer.statistics.get("gram"), ridge, order);
     return lower && { lower, ridge };
   });
 }

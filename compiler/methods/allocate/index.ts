@@ -6,6 +6,7 @@ import { lamp } from "./lamp.js";
 import { losscluster } from "./losscluster.js";
 import { lsa } from "./lsa.js";
 import { owl } from "./owl.js";
+import { structpruneAllocator } from "./structprune.js";
 import { uniform } from "./uniform.js";
 
-export const allocators: readonly Allocator[] = [uniform, globalMagnitude, erk, owl, lamp, lsa, atp, losscluster];
+export const allocators: readonly Allocator[] = [uniform, globalMagnitude, erk, owl, lamp, lsa, atp, losscluster, structpruneAllocator];
