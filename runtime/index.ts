@@ -1,9 +1,11 @@
 /** The runtime's public API. Nothing here needs Node. */
+export type { DownloadProgress } from "./download.js";
 export { SparsecError } from "./errors.js";
 export type { StepProfile } from "./execute/step.js";
 export { causalFeeds, type FeedOptions, type InputDescription } from "./generate/feeds.js";
 export { type GenerateOptions, type GeneratingSession, generate, generateFromEncoder } from "./generate/generate.js";
 export type { SamplingOptions } from "./generate/sample.js";
+export type { KernelStatus } from "./kernels/define.js";
 export type { DataType, Model } from "./onnx/ir.js";
 export {
   type Feeds,

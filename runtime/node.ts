@@ -2,11 +2,12 @@
 import { statSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
+import { type DownloadOptions, fetchModel } from "./download.js";
 import { findOnnxRuntime } from "./node/delegate.js";
 import { activateKernels } from "./node/native.js";
 import { readModelFile } from "./node/onnx-file.js";
 import type { Model } from "./onnx/ir.js";
-import { fetchModel, useHost } from "./session.js";
+import { useHost } from "./session.js";
 
 export * from "./index.js";
 export { kernelStatus } from "./node/native.js";
@@ -20,8 +21,8 @@ function isFolder(path: string): boolean {
   }
 }
 
-function readModel(location: string): Model | Promise<Model> {
-  if (/^https?:\/\//.test(location)) return fetchModel(location);
+function readModel(location: string, options: DownloadOptions): Model | Promise<Model> {
+  if (/^https?:\/\//.test(location)) return fetchModel(location, options);
   const path = location.startsWith("file://") ? fileURLToPath(location) : location;
   return readModelFile(isFolder(path) ? join(path, "model.onnx") : path);
 }

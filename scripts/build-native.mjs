@@ -1,26 +1,23 @@
 #!/usr/bin/env node
 // Compiles runtime/kernels/native into one addon for each instruction set. Options are in docs/kernels.md.
-import { execFile, spawnSync } from "node:child_process";
-import { createHash } from "node:crypto";
-import {
-  existsSync,
-  mkdirSync,
-  mkdtempSync,
-  readdirSync,
-  readFileSync,
-  renameSync,
-  rmSync,
-  statSync,
-  writeFileSync,
-} from "node:fs";
+import { spawnSync } from "node:child_process";
+import { existsSync, mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { createRequire } from "node:module";
-import { availableParallelism } from "node:os";
-import { basename, dirname, join, relative, resolve } from "node:path";
-import { fileURLToPath } from "node:url";
-import { parseArgs, promisify } from "node:util";
+import { basename, dirname, join, resolve } from "node:path";
+import { parseArgs } from "node:util";
+import {
+  digest,
+  languageFlags,
+  linkIfChanged,
+  removeStaleFiles,
+  root,
+  run,
+  sourceFolder,
+  sourcesWithout,
+  sourceTexts,
+  writeAtomically,
+} from "./build-steps.mjs";
 
-const root = fileURLToPath(new URL("..", import.meta.url));
-const sourceFolder = join(root, "runtime", "kernels", "native");
 const headers = createRequire(import.meta.url)("node-api-headers");
 const features = JSON.parse(readFileSync(join(sourceFolder, "sets.json"), "utf8"));
 const windows = process.platform === "win32";
@@ -54,9 +51,8 @@ const setFlags = {
     "-Wno-psabi",
   ],
 };
-// Without contraction, a sum rounds the same way wherever the compiler inlines it.
 const commonFlags = [
-  ...["-std=c++17", "-O2", "-ffp-contract=off", "-fno-math-errno", "-fno-strict-aliasing", "-Wall"],
+  ...languageFlags,
   ...(windows ? ["-DNOMINMAX"] : ["-fPIC", "-fvisibility=hidden", "-pthread"]),
   ...(process.env.CXXFLAGS?.split(/\s+/).filter(Boolean) ?? []),
 ];
@@ -68,46 +64,6 @@ function findCompiler() {
     if (version.status === 0) return { command, version: version.stdout, target: ask("-dumpmachine").stdout };
   }
   throw new Error("No C++ compiler was found. Install g++ or clang++, or name one in CXX.");
-}
-
-let idle = availableParallelism();
-const waiting = [];
-
-/** Runs a tool when a core is free. */
-async function run(command, args) {
-  if (idle > 0) idle--;
-  else await new Promise((resolve) => waiting.push(resolve));
-  try {
-    const { stderr } = await promisify(execFile)(command, args, { maxBuffer: 1 << 26 });
-    process.stderr.write(stderr);
-  } catch (error) {
-    throw new Error(error.stderr || error.message);
-  } finally {
-    if (waiting.length > 0) waiting.shift()();
-    else idle++;
-  }
-}
-
-/** Other builds may be running, and other processes may have the old file loaded. */
-async function writeAtomically(path, write) {
-  const temporary = `${path}.${process.pid}.tmp`;
-  try {
-    await write(temporary);
-    renameSync(temporary, path);
-  } finally {
-    rmSync(temporary, { force: true });
-  }
-}
-
-const digest = (...parts) => createHash("sha256").update(JSON.stringify(parts)).digest("hex").slice(0, 16);
-
-/** The text of a file and of the project headers that it includes. */
-function sourceTexts(path, seen = new Set()) {
-  if (seen.has(path) || !existsSync(path)) return [];
-  seen.add(path);
-  const text = readFileSync(path, "utf8");
-  const included = [...text.matchAll(/^\s*#\s*include\s+"(.+?)"/gm)].map((match) => join(dirname(path), match[1]));
-  return [text, ...included.flatMap((header) => sourceTexts(header, seen))];
 }
 
 const intrinsics = join(sourceFolder, "intrinsics.h");
@@ -162,26 +118,11 @@ async function linkFlags() {
   return ["-shared", library];
 }
 
-/** An addon is replaced only when all of it has compiled. */
 async function buildAddon(compiler, name, pendingObjects, link) {
   const inputs = await Promise.all(pendingObjects);
-  const addon = join(options.out, `${name}.node`);
-  const stamp = join(objectFolder, `${name}.stamp`);
-  const key = digest(inputs.map((input) => basename(input)));
-  if (existsSync(addon) && existsSync(stamp) && readFileSync(stamp, "utf8") === key) return;
-  await writeAtomically(addon, (path) => run(compiler.command, [...commonFlags, ...inputs, ...link, "-o", path]));
-  writeFileSync(stamp, key);
-  console.error(`Built ${relative(process.cwd(), addon)}`);
-}
-
-/** Old objects, and what interrupted builds left. Anything recent may belong to a build that is running. */
-function removeStaleFiles() {
-  const dayAgo = Date.now() - 24 * 3600 * 1000;
-  for (const path of readdirSync(objectFolder).map((name) => join(objectFolder, name))) {
-    const needed = path.endsWith(".stamp") || objects.has(path);
-    if (!needed && statSync(path, { throwIfNoEntry: false })?.mtimeMs < dayAgo)
-      rmSync(path, { recursive: true, force: true });
-  }
+  await linkIfChanged(join(options.out, `${name}.node`), inputs, [], (path) =>
+    run(compiler.command, [...commonFlags, ...inputs, ...link, "-o", path]),
+  );
 }
 
 /** The widest set that this CPU runs, by the probe that the runtime asks too. */
@@ -197,10 +138,7 @@ async function main() {
   if (unknown) throw new Error(`Unknown instruction set "${unknown}". Use ${Object.keys(setFlags).join(", ")}.`);
   mkdirSync(objectFolder, { recursive: true });
 
-  const sources = readdirSync(sourceFolder, { recursive: true })
-    .filter((name) => name.endsWith(".cc"))
-    .sort()
-    .map((name) => join(sourceFolder, name));
+  const sources = sourcesWithout("wasm");
   const probe = join(sourceFolder, "host", "cpu.cc");
   const hostFlags = [`-I${headers.include_dir}`, "-DNAPI_VERSION=8"];
   // The host holds no hot loop, so every set shares one baseline build of it.
@@ -214,7 +152,7 @@ async function main() {
   const results = await Promise.allSettled([...chosen].map((set) => buildAddon(compiler, set, objectsOf(set), link)));
   await Promise.allSettled(objects.values());
   if (headerFolder) rmSync(headerFolder, { recursive: true, force: true });
-  removeStaleFiles();
+  removeStaleFiles(objectFolder, new Set(objects.keys()));
   const failed = results.find((result) => result.status === "rejected");
   if (failed) throw failed.reason;
 }
@@ -223,6 +161,9 @@ try {
   await main();
 } catch (error) {
   console.error(error.message);
-  if (options.optional) console.error("Native kernels were not built, so sparsec will be slow. See `sparsec doctor`.");
+  if (options.optional)
+    console.error(
+      "Native kernels were not built, so sparsec will use its slower WebAssembly ones. See `sparsec doctor`.",
+    );
   else process.exitCode = 1;
 }

@@ -22,6 +22,18 @@ export interface Backend {
   allocate?<Elements>(type: ArrayType<Elements>, length: number): Elements | undefined;
 }
 
+export interface KernelStatus {
+  readonly cpu: string;
+  /** The CPU's features among those that kernels use. */
+  readonly features: readonly string[];
+  readonly active: string;
+  readonly threads: number;
+  /** Every other set, and why it is not in use. */
+  readonly unused: readonly { readonly name: string; readonly reason: string }[];
+  /** In a page that cannot have threads, the reason. */
+  readonly whyOneThread?: string;
+}
+
 export const scalarBackend: Backend = { name: "scalar", kernels: {}, setThreads: () => {}, threads: () => 1 };
 
 let active: Backend = scalarBackend;

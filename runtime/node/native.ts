@@ -1,21 +1,21 @@
-/** Finds, checks and loads the native addons, and picks the widest that this CPU runs. */
+/** Finds, checks and loads the native addons, and picks the widest that this CPU runs, or else WebAssembly. */
 import { existsSync, readFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import { availableParallelism, cpus } from "node:os";
 import { dirname, join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { SparsecError } from "../errors.js";
-import { activeBackend, type Backend, type KernelFunction, scalarBackend, useBackend } from "../kernels/define.js";
+import {
+  activeBackend,
+  type Backend,
+  type KernelFunction,
+  type KernelStatus,
+  scalarBackend,
+  useBackend,
+} from "../kernels/define.js";
+import { loadWasm } from "./wasm.js";
 
-export interface KernelStatus {
-  readonly cpu: string;
-  /** The CPU's features among those that kernels use. */
-  readonly features: readonly string[];
-  readonly active: string;
-  readonly threads: number;
-  /** Every other native set, and why it is not in use. */
-  readonly unused: readonly { readonly name: string; readonly reason: string }[];
-}
+export type { KernelStatus };
 
 type Addon = Record<string, KernelFunction> & { threadCount(): number; setThreadCount(count: number): void };
 
@@ -32,6 +32,8 @@ function packageRoot(): string {
 const root = packageRoot();
 /** The CPU features that each set needs, widest set first. The build reads the same table. */
 const sets: Record<string, string[]> = JSON.parse(readFileSync(join(root, "runtime/kernels/native/sets.json"), "utf8"));
+const wasmPath = join(root, "build", "kernels.wasm");
+const byPreference = [...Object.keys(sets), "wasm"];
 
 /** The addon's exports, or why there are none. */
 function loadAddon<Exports extends object>(name: string): Exports | string {
@@ -45,7 +47,19 @@ function loadAddon<Exports extends object>(name: string): Exports | string {
   }
 }
 
+function loadWasmBackend(): Backend | string {
+  if (!existsSync(wasmPath)) return `not built; run npm run build in "${root}"`;
+  try {
+    const backend = loadWasm(wasmPath);
+    backend.setThreads(availableParallelism());
+    return backend;
+  } catch (error) {
+    return `failed to load: ${(error as Error).message}`;
+  }
+}
+
 function loadBackend(name: string): Backend | string {
+  if (name === "wasm") return loadWasmBackend();
   const needs = sets[name === emulated ? "avx2" : name];
   if (needs.length > 0) {
     if (process.arch !== "x64") return "needs an x86-64 CPU";
@@ -75,10 +89,10 @@ function forcedName(): string | undefined {
 function chooseBackend(): Backend {
   const forced = forcedName();
   if (forced === undefined) {
-    const best = Object.keys(sets).find((name) => typeof backendNamed(name) !== "string");
+    const best = byPreference.find((name) => typeof backendNamed(name) !== "string");
     return backendNamed(best ?? "scalar") as Backend;
   }
-  const names = [...Object.keys(sets), "scalar"];
+  const names = [...byPreference, "scalar"];
   const backend = [...names, emulated].includes(forced) ? backendNamed(forced) : `it is none of ${names.join(", ")}`;
   if (typeof backend !== "string") return backend;
   throw new SparsecError(
@@ -90,7 +104,7 @@ function chooseBackend(): Backend {
 
 let activated = false;
 
-/** Switches to the best native kernels, or stays on the scalar twins. Later calls change nothing. */
+/** Switches to the best kernels, or stays on the scalar twins. Later calls change nothing. */
 export function activateKernels(): Backend {
   if (!activated) useBackend(chooseBackend());
   activated = true;
@@ -99,7 +113,9 @@ export function activateKernels(): Backend {
 
 /** Every backend that runs here, widest first and scalar last. */
 export function availableBackends(): Backend[] {
-  return [...Object.keys(sets), emulated, "scalar"].map(backendNamed).filter((backend) => typeof backend !== "string");
+  return [...Object.keys(sets), emulated, "wasm", "scalar"]
+    .map(backendNamed)
+    .filter((backend) => typeof backend !== "string");
 }
 
 export function kernelStatus(): KernelStatus {
@@ -111,10 +127,11 @@ export function kernelStatus(): KernelStatus {
     features: typeof cpu === "string" ? [] : Object.keys(cpu).filter((feature) => cpu[feature]),
     active: active.name,
     threads: active.threads(),
-    unused: Object.keys(sets)
+    unused: byPreference
       .filter((name) => name !== active.name)
       .map((name) => {
-        const backend = backendNamed(name);
+        // Loading WebAssembly only to pass it over would reserve gigabytes of address space.
+        const backend = name === "wasm" && !loaded.has(name) && existsSync(wasmPath) ? undefined : backendNamed(name);
         return { name, reason: typeof backend === "string" ? backend : passedOver };
       }),
   };

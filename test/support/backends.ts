@@ -4,6 +4,7 @@ import { activeBackend, scalarBackend, useBackend } from "../../runtime/kernels/
 import { availableBackends } from "../../runtime/node/native.js";
 
 export const backends = availableBackends();
+/** Those built from the C++ source, WebAssembly included. */
 export const nativeBackends = backends.filter((backend) => backend !== scalarBackend);
 
 export function onBackend(backend, run, threads = backend.threads()) {

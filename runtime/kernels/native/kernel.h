@@ -1,5 +1,5 @@
 // What a kernel needs: bounds-carrying arguments, checks, threads, scratch memory and registration.
-// Nothing here knows Node-API. The functions that are only declared are supplied by host/.
+// Nothing here knows Node-API. The functions that are only declared are supplied by host/, or by wasm/.
 #pragma once
 #include <cstddef>
 #include <cstdint>
@@ -94,6 +94,9 @@ struct AnyArray {
   }
 };
 
+// The same, which the kernel only reads. WebAssembly then need not copy it back.
+struct AnyIn : AnyArray {};
+
 size_t threadCount();
 void setThreadCount(size_t count);
 void runTasks(size_t tasks, void (*run)(const void* context, size_t task), const void* context);
@@ -138,9 +141,9 @@ template <class T> struct Reader {
     if constexpr (std::is_same_v<T, bool>) {
       require(argument.kind == Kind::boolean, "expected a boolean");
       return argument.number != 0;
-    } else if constexpr (std::is_same_v<T, AnyArray>) {
+    } else if constexpr (std::is_base_of_v<AnyArray, T>) {
       require(argument.kind < Kind::number, "expected a typed array");
-      return {argument.kind, argument.data, argument.length};
+      return T{AnyArray{argument.kind, argument.data, argument.length}};
     } else {
       require(argument.kind == Kind::number, "expected a number");
       const double value = argument.number;
@@ -165,15 +168,22 @@ template <class T> struct Reader<OptionalSpan<T>> {
   }
 };
 
+template <class T> constexpr bool isWritable = std::is_same_v<T, AnyArray>;
+template <class T> constexpr bool isWritable<Span<T>> = !std::is_const_v<T>;
+template <class T> constexpr bool isWritable<OptionalSpan<T>> = !std::is_const_v<T>;
+
 constexpr size_t maxArguments = 40;
 
 struct Registration {
   const char* name;
   size_t arity;
+  // For each parameter, whether it is an array that the kernel may write.
+  const bool* writable;
   Argument (*call)(const Argument*);
   const Registration* next;
   static inline const Registration* last = nullptr;
-  Registration(const char* name, size_t arity, Argument (*call)(const Argument*)) : name(name), arity(arity), call(call), next(last) {
+  template <class Kernel>
+  Registration(const char* name, Kernel) : name(name), arity(Kernel::arity), writable(Kernel::writable), call(Kernel::call), next(last) {
     last = this;
   }
 };
@@ -182,6 +192,7 @@ template <auto function, class Signature = decltype(function)> struct Adapter;
 template <auto function, class Result, class... Parameters> struct Adapter<function, Result (*)(Parameters...)> {
   static constexpr size_t arity = sizeof...(Parameters);
   static_assert(arity <= maxArguments);
+  static constexpr bool writable[arity + 1] = {isWritable<Parameters>...};
   template <size_t... index> static Argument invoke([[maybe_unused]] const Argument* arguments, std::index_sequence<index...>) {
     if constexpr (std::is_void_v<Result>) {
       function(Reader<Parameters>::read(arguments[index])...);
@@ -198,7 +209,6 @@ template <auto function, class Result, class... Parameters> struct Adapter<funct
 }  // namespace sparsec
 
 // Registers a function, or an instance of a template, under the name of its scalar twin.
-#define SPARSEC_KERNEL_AS(name, ...)                                                                        \
-  static const ::sparsec::binding::Registration name##Registration(                                         \
-      #name, ::sparsec::binding::Adapter<&__VA_ARGS__>::arity, ::sparsec::binding::Adapter<&__VA_ARGS__>::call)
+#define SPARSEC_KERNEL_AS(name, ...) \
+  static const ::sparsec::binding::Registration name##Registration(#name, ::sparsec::binding::Adapter<&__VA_ARGS__>{})
 #define SPARSEC_KERNEL(name) SPARSEC_KERNEL_AS(name, name)

@@ -17,7 +17,7 @@ test("SPARSEC_KERNELS picks a set, and a wrong name is an error", () => {
   const script = 'import("./runtime/node/native.ts").then((native) => console.log(native.activateKernels().name))';
   const run = (name) => node(["--import", "tsx", "-e", script], { SPARSEC_KERNELS: name });
   expect(run("scalar").stdout.trim()).toBe("scalar");
-  expect(run("avx3").stderr).toContain("none of avx512, avx2, portable, scalar");
+  expect(run("avx3").stderr).toContain("none of avx512, avx2, portable, wasm, scalar");
 });
 
 test("a missing compiler fails the build unless it is optional", () => {

@@ -1,0 +1,70 @@
+/** `sparsec/runtime` in a page or a web worker: WebAssembly kernels, with threads where the page allows them. */
+import binary from "#kernels";
+import { fetchModel } from "./download.js";
+import { SparsecError } from "./errors.js";
+import { type KernelStatus, useBackend } from "./kernels/define.js";
+import { WasmBackend } from "./kernels/wasm/backend.js";
+import { createImports } from "./kernels/wasm/module.js";
+import { serveSource, type ThreadHost } from "./kernels/wasm/threads.js";
+import { type SessionOptions, useHost } from "./session.js";
+
+export * from "./index.js";
+
+const notIsolated = globalThis.crossOriginIsolated
+  ? undefined
+  : "the page is not cross-origin isolated. Serve it from HTTPS or localhost with the headers " +
+    '"Cross-Origin-Opener-Policy: same-origin" and "Cross-Origin-Embedder-Policy: require-corp"';
+
+/** Threads that spin would fight the page, and slow cores hold the fast ones back. */
+const defaultThreads = notIsolated ? 1 : Math.min(navigator.hardwareConcurrency || 1, 4);
+
+let workerUrl: string | undefined;
+
+const spawn: ThreadHost["spawn"] = (data, failed) => {
+  const program = `onmessage = ({ data }) => (${serveSource})(data);`;
+  workerUrl ??= URL.createObjectURL(new Blob([program], { type: "text/javascript" }));
+  const worker = new Worker(workerUrl, { name: "sparsec" });
+  worker.onerror = ({ message }) => failed(message || 'a content security policy must allow "worker-src blob:"');
+  worker.postMessage(data);
+};
+
+let backend: WasmBackend | undefined;
+
+async function loadKernels(): Promise<void> {
+  const text = atob(binary);
+  const bytes = new Uint8Array(text.length);
+  for (let index = 0; index < text.length; index++) bytes[index] = text.charCodeAt(index);
+  try {
+    const imports = createImports();
+    const host = { maySleep: typeof document === "undefined", spawn: notIsolated ? undefined : spawn };
+    backend = new WasmBackend(await WebAssembly.instantiate(bytes, imports), imports, host);
+  } catch (error) {
+    throw new SparsecError(
+      "kernels-unavailable",
+      `The WebAssembly kernels cannot run here: ${(error as Error).message}`,
+      "They need WebAssembly SIMD, and a content security policy must allow \"script-src 'wasm-unsafe-eval'\".",
+    );
+  }
+  backend.setThreads(defaultThreads);
+  useBackend(backend);
+}
+
+let loading: Promise<void> | undefined;
+let warned = false;
+
+function prepare({ intraOpNumThreads }: SessionOptions): Promise<void> {
+  if (notIsolated && intraOpNumThreads !== 1 && !warned) {
+    warned = true;
+    console.warn(`sparsec runs on one thread: ${notIsolated}.`);
+  }
+  loading ??= loadKernels();
+  return loading;
+}
+
+export function kernelStatus(): KernelStatus {
+  const threads = backend?.threads() ?? defaultThreads;
+  const whyOneThread = notIsolated ?? backend?.threadFailure;
+  return { cpu: "unknown", features: [], active: "wasm", threads, unused: [], ...(whyOneThread && { whyOneThread }) };
+}
+
+useHost({ readModel: fetchModel, prepare });

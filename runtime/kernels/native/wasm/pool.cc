@@ -1,0 +1,113 @@
+// The thread pool. As in host/pool.cc the caller claims tasks too, so a worker that has not started costs nothing.
+#include "host.h"
+
+namespace sparsec {
+namespace {
+
+// Some hundreds of microseconds: longer than the JavaScript between two kernels of one decoding step.
+constexpr int spins = 1 << 19;
+
+// Each has a cache line to itself.
+struct alignas(64) Counter {
+  int value;
+  int load() const { return __atomic_load_n(&value, __ATOMIC_SEQ_CST); }
+  void store(int next) { __atomic_store_n(&value, next, __ATOMIC_SEQ_CST); }
+  int add(int step) { return __atomic_add_fetch(&value, step, __ATOMIC_SEQ_CST); }
+  bool replace(int old, int next) { return __atomic_compare_exchange_n(&value, &old, next, false, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST); }
+  void sleepWhile(int old) { __builtin_wasm_memory_atomic_wait32(&value, old, -1); }
+  void wake() { __builtin_wasm_memory_atomic_notify(&value, UINT32_MAX); }
+};
+
+Counter unclaimed, unfinished, sleepers, helpers, leaderAsleep;
+// A browser's main thread may only spin.
+bool leaderMaySleep = false;
+
+struct Job {
+  void (*run)(const void*, size_t);
+  const void* context;
+  size_t tasks;
+  const char* failure;
+} job;
+
+const char* jobFailure() { return __atomic_load_n(&job.failure, __ATOMIC_SEQ_CST); }
+
+void finishTask() {
+  thisThread().inTask = false;
+  if (unfinished.add(-1) == 0 && leaderAsleep.load()) unfinished.wake();
+}
+
+void claimTasks() {
+  for (int left; (left = unclaimed.load()) > 0;) {
+    if (!unclaimed.replace(left, left - 1)) continue;
+    // The job is read only after a claim, which keeps its caller waiting.
+    thisThread().inTask = true;
+    if (!jobFailure()) job.run(job.context, job.tasks - left);
+    finishTask();
+  }
+}
+
+void finishJob() {
+  claimTasks();
+  for (int spin = 0; spin < spins && unfinished.load() > 0; spin++) continue;
+  for (int left; (left = unfinished.load()) > 0;) {
+    if (!leaderMaySleep) continue;
+    leaderAsleep.store(true);
+    unfinished.sleepWhile(left);
+    leaderAsleep.store(false);
+  }
+  thisThread().leading = false;
+}
+
+}  // namespace
+
+size_t threadCount() { return helpers.load() + 1; }
+
+SPARSEC_EXPORT("useHelpers") void useHelpers(int count, bool maySleep) {
+  leaderMaySleep = maySleep;
+  helpers.store(count);
+  helpers.wake();
+}
+
+// A worker's life. It is entered again after each trap.
+SPARSEC_EXPORT("serve") void serve(int index) {
+  for (;;) {
+    for (int count; (count = helpers.load()) <= index;) helpers.sleepWhile(count);
+    claimTasks();
+    int spin = 0;
+    while (spin < spins && unclaimed.load() == 0) spin++;
+    if (spin < spins) continue;
+    sleepers.add(1);
+    unclaimed.sleepWhile(0);
+    sleepers.add(-1);
+  }
+}
+
+void runTasks(size_t tasks, void (*run)(const void*, size_t), const void* context) {
+  Thread& own = thisThread();
+  if (tasks <= 1 || tasks > INT32_MAX || own.inTask || threadCount() == 1) {
+    for (size_t task = 0; task < tasks; task++) run(context, task);
+    return;
+  }
+  job = {run, context, tasks, nullptr};
+  own.leading = true;
+  unfinished.store(int(tasks));
+  unclaimed.store(int(tasks));
+  if (sleepers.load() > 0) unclaimed.wake();
+  finishJob();
+  if (jobFailure()) fail(jobFailure());
+}
+
+void abandonJob() {
+  Thread& own = thisThread();
+  if (own.inTask) {
+    __atomic_store_n(&job.failure, own.failure ? own.failure : "a task trapped", __ATOMIC_SEQ_CST);
+    finishTask();
+  }
+  if (own.leading) finishJob();
+}
+
+// WebAssembly has no such mode.
+FlushSubnormals::FlushSubnormals() : saved(0) {}
+FlushSubnormals::~FlushSubnormals() {}
+
+}  // namespace sparsec
