@@ -1,4 +1,5 @@
 /** Finds TensorFlow.js and the best backend that is installed for it. */
+import { createRequire } from "node:module";
 import { SparsecError } from "../../runtime/errors.js";
 
 /** These two are the parts of the package that we use, spelled out so that our types do not need it installed. */
@@ -30,28 +31,28 @@ const BACKENDS = [
   ["@tensorflow/tfjs-backend-cpu", "cpu", CORE],
 ] as const;
 
-export type ImportPackage = (name: string) => Promise<{ readonly default?: unknown }>;
-
-async function installed(name: string, importPackage: ImportPackage): Promise<Tfjs | undefined> {
+function installed(name: string, require: NodeJS.Require): Tfjs | undefined {
   try {
-    const module = await importPackage(name);
-    return (module.default ?? module) as Tfjs;
+    require.resolve(name);
+  } catch {
+    return undefined;
+  }
+  try {
+    return require(name);
   } catch (error) {
-    if ((error as NodeJS.ErrnoException).code === "ERR_MODULE_NOT_FOUND") return undefined;
     const message = `${name} is installed but does not load: ${(error as Error).message.split("\n")[0]}`;
     throw new SparsecError("peer-failed", message, `Run npm install ${name} again, with its install script allowed.`);
   }
 }
 
-/** `source` is the package that the backend came from. */
-export async function loadTfjs(
-  importPackage: ImportPackage = (name) => import(name),
-): Promise<{ tf: Tfjs; source: string }> {
+/** Looks for packages as the file `from` would. `source` is the one that the backend came from. */
+export async function loadTfjs(from: string = import.meta.url): Promise<{ tf: Tfjs; source: string }> {
+  const require = createRequire(from);
   // NVIDIA's libraries would round the operands of float32 products to 10 bits, which a Cholesky factor cannot bear.
   process.env.NVIDIA_TF32_OVERRIDE ??= "0";
   for (const [source, backend, operations] of BACKENDS) {
-    const tf = (await installed(source, importPackage)) && (await installed(operations, importPackage));
-    if (!tf) continue;
+    const tf = installed(operations, require);
+    if (!tf || !installed(source, require)) continue;
     if (await tf.setBackend(backend)) return { tf, source };
     throw new SparsecError("peer-failed", `The backend in ${source} does not start.`, "Install it again.");
   }

@@ -1,0 +1,160 @@
+/**
+ * Stochastic Frank-Wolfe. Each weight stays in a norm ball whose corners are sparse or of low rank, and every step
+ * moves towards one corner. What the corners seldom hold decays, so the trained model bears pruning as it is.
+ *
+ * Departures from the authors' code: a radius comes from one initialisation, or from a formula, not from a hundred;
+ * a ball grows to hold pretrained weights; and the spectral ball's power iterations continue from the last step's.
+ */
+import type { Options } from "../../../dsl/catalogue.js";
+import { combine, scale, subtract } from "../../linalg/entrywise.js";
+import { type Matrix, zerosLike } from "../../linalg/matrix.js";
+import { norm, total } from "../../linalg/reduce.js";
+import { formatNames, formatScore } from "../../quantities.js";
+import { defineTrainer, type Parameter, trainingOptions } from "../../train/method.js";
+import { corner, type Subspace, subspaceOf } from "./corner.js";
+import { type Ball, type BallKind, ballKinds, fitBall, supportSize, vectorSize } from "./geometry.js";
+
+const options = {
+  ...trainingOptions({ lr: 0.1, batch: 128 }),
+  ball: {
+    type: "choice",
+    choices: ballKinds,
+    default: "k-support",
+    summary: "Prepares for pruning weights (k-support, polytope), filters or neurons (group), or rank (spectral).",
+  },
+  k: {
+    type: "fraction",
+    default: 0.2,
+    min: 0,
+    max: 1,
+    summary: "The share of the entries, rows or singular values that a step moves towards.",
+  },
+  radius: { type: "number", default: 20, min: 0.001, summary: "In multiples of a freshly initialised weight's norm." },
+  momentum: { type: "number", default: 0.9, min: 0, max: 0.9999, summary: "The share of each direction that is kept." },
+  rescale: {
+    type: "choice",
+    choices: ["gradient", "diameter"],
+    default: "gradient",
+    summary: "Whether a step is as long as lr times the gradient, or covers lr over the diameter of the way.",
+  },
+  layers: {
+    type: "choice",
+    choices: ["auto", "conv", "linear", "all"],
+    default: "auto",
+    summary: "The modules that get the ball. `auto` leaves out tables, and for group and spectral balls the head.",
+  },
+  rest: {
+    type: "choice",
+    choices: ["l2", "sgd"],
+    default: "l2",
+    summary: "Whether the other parameters get plain L2 balls, or gradient descent.",
+  },
+  powers: {
+    type: "integer",
+    default: 2,
+    min: 0,
+    max: 100,
+    summary: "Power iterations in each step of a spectral ball; 0 for a full SVD.",
+  },
+} as const;
+
+type Settings = Options<typeof options>;
+
+/** Below this sum of step sizes, over 5% of a weight that no corner holds is still there. */
+const LEAST_TRAVEL = 3;
+
+function isChosen({ module }: Parameter, { layers, ball }: Settings): boolean {
+  if (!module) return false;
+  if (layers !== "auto") return layers === "all" || layers === module.kind;
+  return module.kind !== "embedding" && !(module.role === "head" && (ball === "group" || ball === "spectral"));
+}
+
+/** E‖W_init‖. A file records no initialiser, so trained weights get that of the usual one for their family. */
+function initialSize({ module, values }: Parameter, fresh: boolean, transformer: boolean): number {
+  if (!module || (fresh && norm(values) === 0)) return vectorSize(values);
+  if (fresh) return norm(values);
+  return transformer ? 0.02 * Math.sqrt(values.rows * values.cols) : Math.sqrt(values.rows / 3);
+}
+
+interface Member {
+  readonly weight: Matrix;
+  readonly direction: Matrix;
+  /** Absent under gradient descent. */
+  readonly ball?: Ball;
+  readonly subspace?: Subspace;
+}
+
+/** Overwrites the gradient, and gives γ. */
+function move(
+  { weight, direction, ball, subspace }: Member,
+  gradient: Matrix,
+  rate: number,
+  settings: Settings,
+): number {
+  combine(settings.momentum, direction, 1, gradient, direction);
+  if (!ball) {
+    combine(1, weight, -rate, direction, weight);
+    return 0;
+  }
+  const way = subtract(corner(ball, direction, gradient, subspace), weight, gradient);
+  const wanted = settings.rescale === "gradient" ? (rate * norm(direction)) / norm(way) : rate / (2 * ball.radius);
+  const share = Math.min(wanted, 1) || 0;
+  combine(1, weight, share, way, weight);
+  return share;
+}
+
+export const sfw = defineTrainer({
+  stage: "train",
+  name: "sfw",
+  summary: "Frank-Wolfe training, after which many sparsities or ranks need no retraining.",
+  paper: "Compression-aware Training of Neural Networks using Frank-Wolfe",
+  options,
+
+  cost({ rows, cols, module }, { ball, k, powers }) {
+    const side = Math.min(rows, cols);
+    const spectral = powers === 0 ? 30 * side : (4 + 8 * powers) * k * side;
+    return rows * cols * (600 + (module && ball === "spectral" ? spectral : 0));
+  },
+
+  start(parameters, settings, { fresh, note }) {
+    const transformer = parameters.some(({ module }) => module?.heads);
+    const chosen = parameters.map((parameter) => isChosen(parameter, settings));
+    if (!chosen.includes(true)) note(`No module has the ${settings.ball} ball, so none is prepared for compression.`);
+    const grown: string[] = [];
+    const members = parameters.map((parameter, at): Member => {
+      const { name, values: weight } = parameter;
+      const direction = zerosLike(weight);
+      if (!chosen[at] && settings.rest === "sgd") return { weight, direction };
+      const kind: BallKind = chosen[at] ? settings.ball : "l2";
+      const k = supportSize(kind, weight, settings.k);
+      const radius = settings.radius * initialSize(parameter, fresh, transformer);
+      const { ball, shrink } = fitBall({ kind, k, radius }, weight, fresh);
+      if (shrink < 1) scale(weight, shrink, weight);
+      if (ball.radius > radius) grown.push(name);
+      const subspace = kind === "spectral" ? subspaceOf(weight, k, settings.powers) : undefined;
+      return { weight, direction, ball, subspace };
+    });
+    if (grown.length > 0) note(`The radius was raised to hold the weights of ${formatNames(grown)}.`);
+
+    const travelled = new Float64Array(members.length);
+    const carried = members.flatMap(({ direction, subspace }) =>
+      subspace ? [direction, subspace.basis] : [direction],
+    );
+    return {
+      state: [travelled, ...carried.map(({ data }) => data)],
+      step(gradients, rate) {
+        for (const [at, member] of members.entries()) travelled[at] += move(member, gradients[at], rate, settings);
+      },
+      finish() {
+        const sums = travelled.filter((_, at) => chosen[at]);
+        const stepSum = total(sums) / Math.max(sums.length, 1);
+        if (sums.length > 0 && stepSum < LEAST_TRAVEL) {
+          note(
+            `The step sizes add up to ${formatScore(stepSum)}, too little to shape the weights: raise steps or lr, or lower radius.`,
+          );
+        }
+        return { stepSum };
+      },
+    };
+  },
+});

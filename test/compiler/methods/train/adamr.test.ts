@@ -1,0 +1,66 @@
+import { expect, test } from "vitest";
+import { pullToOrigin } from "../../../../compiler/kernels/pull.js";
+import { copy } from "../../../../compiler/linalg/entrywise.js";
+import { Random } from "../../../../compiler/linalg/random.js";
+import { adamr } from "../../../../compiler/methods/train/adamr.js";
+import { adam } from "../../../../compiler/train/adam.js";
+import { expectClose, expectMatchesTwin, expectRefused, randomFloats } from "../../../support/backends.js";
+import { resumed, startOn } from "../../../support/optimizers.js";
+
+const draw = (seed) => [new Random(seed).normalMatrix(5, 7), new Random(seed, "bias").normalMatrix(1, 5, 0.1)];
+const flat = (matrices) => matrices.flatMap(({ data }) => [...data]);
+
+function trained(method, options, steps) {
+  const weights = draw(0);
+  const { step } = startOn(method, weights, options);
+  for (let index = 0; index < steps; index++) step(draw(index + 1), 0.01, index);
+  return flat(weights);
+}
+
+test.each(["l2", "l1"])("check 5: %s with λ = 0 is Adam, and its first step ignores λ", (penalty) => {
+  expect(trained(adamr, { penalty, strength: 0 }, 6)).toEqual(trained(adam, {}, 6));
+  expect(trained(adamr, { penalty, strength: 9 }, 1)).toEqual(trained(adam, {}, 1));
+});
+
+test.each([
+  ["l2", 5, (delta, size) => size * delta],
+  ["l2", 1000, (delta) => delta],
+  ["l1", 0.3, (delta, size) => Math.sign(delta) * Math.min(size, Math.abs(delta))],
+])("%s at λ = %d follows the paper's rule, and never overshoots", (penalty, strength, pull) => {
+  const origin = flat(draw(0));
+  let [theta, first, second] = [origin, origin.map(() => 0), origin.map(() => 0)];
+  for (let step = 1; step <= 6; step++) {
+    const gradient = flat(draw(step));
+    first = first.map((mean, at) => 0.9 * mean + 0.1 * gradient[at]);
+    second = second.map((mean, at) => 0.999 * mean + 0.001 * gradient[at] ** 2);
+    const squares = second.map((mean) => mean / (1 - 0.999 ** step));
+    const size = (0.01 * strength) / Math.sqrt(squares.reduce((a, b) => a + b) / squares.length);
+    theta = theta.map(
+      (value, at) =>
+        value - (0.01 * first[at]) / (1 - 0.9 ** step) / Math.sqrt(squares[at]) - pull(value - origin[at], size),
+    );
+  }
+  expectClose(trained(adamr, { penalty, strength }, 6), theta, 2e-6);
+});
+
+test("zero gradients leave the weights finite and in place", () => {
+  const weights = draw(0);
+  const still = weights.map(copy);
+  for (const { data } of still) data.fill(0);
+  startOn(adamr, weights).step(still, 0.1);
+  expect(weights).toEqual(draw(0));
+});
+
+test.each(["l2", "l1"])("a %s run resumes to the same bits", (penalty) => {
+  const options = { penalty, strength: 0.5 };
+  expect(resumed(adamr, options, new Random(1), true)).toEqual(resumed(adamr, options, new Random(1)));
+});
+
+test.each([0, 1, 15, 16, 17, 70_001])("the pull's kernel matches its twin on %i values", (length) => {
+  expectMatchesTwin(() => {
+    const values = randomFloats(length, 1);
+    pullToOrigin(values, randomFloats(length, 2), 0.7, 0.4);
+    return values;
+  });
+  expectRefused(() => pullToOrigin(new Float32Array(length + 1), new Float32Array(length), 1, 1));
+});

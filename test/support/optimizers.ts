@@ -1,0 +1,33 @@
+/** Drives a `train` method by hand, on small matrices. */
+import { checkedOptions } from "../../compiler/entries.js";
+import { copy } from "../../compiler/linalg/entrywise.js";
+
+/** A matrix of one row is a bias, and any other a linear module's weight. The matrices are updated in place. */
+export function startOn(method, matrices, options = {}, { fresh = true, modules = [] } = {}) {
+  const parameters = matrices.map((values, at) => {
+    const { rows, cols } = values;
+    const module = rows > 1 ? { name: `w${at}`, kind: "linear", rows, cols, ...modules[at] } : undefined;
+    return { name: `w${at}`, role: module ? "weight" : "bias", module, values };
+  });
+  const notes = [];
+  const optimizer = method.start(parameters, checkedOptions(method, options), { fresh, note: (n) => notes.push(n) });
+  return { optimizer, notes, step: (gradients, rate, index = 0) => optimizer.step(gradients.map(copy), rate, index) };
+}
+
+/** The weights after six steps, with the optimizer stopped and restored after the third or left running. */
+export function resumed(method, options, random, interrupt) {
+  const untrained = [random.normalMatrix(6, 9), random.normalMatrix(1, 6)];
+  let weights = untrained.map(copy);
+  let run = startOn(method, weights, options);
+  for (let index = 0; index < 6; index++) {
+    if (interrupt && index === 3) {
+      const saved = [...weights.map(({ data }) => data), ...run.optimizer.state];
+      weights = untrained.map(copy);
+      run = startOn(method, weights, options);
+      for (const [at, array] of [...weights.map(({ data }) => data), ...run.optimizer.state].entries())
+        array.set(saved[at]);
+    }
+    run.step([random.normalMatrix(6, 9), random.normalMatrix(1, 6)], 0.05, index);
+  }
+  return weights;
+}

@@ -1,0 +1,138 @@
+import "@tensorflow/tfjs-backend-cpu";
+import * as tf from "@tensorflow/tfjs-core";
+import { afterEach, expect, test } from "vitest";
+import { matrixOf } from "../../compiler/linalg/matrix.js";
+import { transposed } from "../../compiler/linalg/product.js";
+import { Random } from "../../compiler/linalg/random.js";
+import { adamr } from "../../compiler/methods/train/adamr.js";
+import { ballKinds } from "../../compiler/methods/train/geometry.js";
+import { sfw } from "../../compiler/methods/train/sfw.js";
+import { AdamR, SFW } from "../../tfjs/index.js";
+import { expectClose } from "../support/backends.js";
+import { startOn } from "../support/optimizers.js";
+
+tf.enableProdMode();
+afterEach(() => {
+  tf.disposeVariables();
+  expect(tf.memory().numTensors).toBe(0);
+});
+
+/** A convolution's kernel, a dense one and a bias, as [out, in] and in the shapes of TensorFlow.js. */
+const shapes = [[2, 2, 3, 5], [4, 9], [9]];
+const draw = (seed) =>
+  [
+    [5, 12],
+    [9, 4],
+    [1, 9],
+  ].map(([rows, cols]) => new Random(seed, rows).normalMatrix(rows, cols));
+const tensorsOf = (matrices) => matrices.map((matrix, at) => tf.tensor(transposed(matrix).data, shapes[at]));
+const variablesOf = (prefix = "v") =>
+  tf.tidy(() => tensorsOf(draw(0)).map((tensor, at) => tf.variable(tensor, true, `${prefix}${at}`)));
+
+function steps(optimizer, variables, from, to) {
+  for (let index = from; index < to; index++) {
+    const named = (tensor, at) => ({ name: variables[at].name, tensor });
+    tf.tidy(() => optimizer.applyGradients(tensorsOf(draw(index + 1)).map(named)));
+  }
+}
+
+const cases = [
+  ...ballKinds.map((ball) => [SFW, { ball, k: 0.45, radius: 1.1 }]),
+  [SFW, { ball: "spectral", k: 0.5, powers: 0, rescale: "diameter", rest: "sgd" }],
+  [AdamR, { penalty: "l2", strength: 2 }],
+  [AdamR, { penalty: "l1", strength: 0.5 }],
+].map(([Class, options]) => [Class.className, options, Class]);
+
+test.each(cases)("%s %j takes the same steps as the compiler's", (_, options, Class) => {
+  const weights = draw(0);
+  const { step } = startOn(Class === SFW ? sfw : adamr, weights, options);
+  for (let index = 0; index < 5; index++) step(draw(index + 1), 0.05, index);
+  const [optimizer, variables] = [new Class({ ...options, learningRate: 0.05 }), variablesOf()];
+  steps(optimizer, variables, 0, 5);
+  for (const [at, weight] of weights.entries()) expectClose(variables[at].dataSync(), transposed(weight).data, 2e-5);
+  const live = tf.memory().numTensors;
+  steps(optimizer, variables, 5, 7);
+  expect(tf.memory().numTensors).toBe(live);
+  optimizer.dispose();
+  expect(tf.memory().numTensors).toBe(variables.length);
+});
+
+test.each(cases)(
+  "%s %j resumes from its config and weights, under new variable names",
+  async (name, options, Class) => {
+    const [optimizer, variables, renamed] = [
+      new Class({ ...options, learningRate: 0.05 }),
+      variablesOf(),
+      variablesOf("w"),
+    ];
+    steps(optimizer, variables, 0, 3);
+    const [registered, fromConfig] = tf.serialization.SerializationMap.getMap().classNameMap[name];
+    const again = fromConfig(registered, JSON.parse(JSON.stringify(optimizer.getConfig())));
+    const saved = await optimizer.getWeights();
+    await again.setWeights(saved);
+    saved[0].tensor.dispose();
+    for (const [at, variable] of renamed.entries()) variable.assign(variables[at]);
+    steps(optimizer, variables, 3, 6);
+    steps(again, renamed, 3, 6);
+    expect(renamed.map((variable) => variable.dataSync())).toEqual(variables.map((variable) => variable.dataSync()));
+    optimizer.dispose();
+    again.dispose();
+  },
+);
+
+test("AdamR with no pull is TensorFlow.js's Adam", () => {
+  const [ours, theirs] = [new AdamR({ learningRate: 0.05, strength: 0 }), tf.train.adam(0.05, 0.9, 0.999, 1e-8)];
+  const [first, second] = [variablesOf(), variablesOf("w")];
+  steps(ours, first, 0, 5);
+  steps(theirs, second, 0, 5);
+  for (const at of first.keys()) expectClose(first[at].dataSync(), second[at].dataSync(), 1e-5);
+  ours.dispose();
+  theirs.dispose();
+});
+
+test("minimize finds the nearest point of an L1 ball, which is sparse", () => {
+  const weight = tf.tidy(() =>
+    tf.variable(
+      tf.tensor2d([
+        [0.5, 0.5],
+        [0.5, 0.5],
+      ]),
+    ),
+  );
+  // In Node, tfjs-core by itself registers no gradients.
+  const loss = tf.customGrad((x, save) => {
+    const error = tf.sub(x, tf.tensor([3, -2, 0.5, 0.1], [2, 2]));
+    save([error]);
+    return { value: tf.sum(tf.square(error)), gradFunc: (_, [saved]) => tf.mul(saved, 2) };
+  });
+  const optimizer = new SFW({ k: 0.25, radius: 3, momentum: 0 });
+  for (let index = 0; index < 400; index++) {
+    optimizer.setLearningRate(2 / (index + 4));
+    optimizer.minimize(() => loss(weight));
+  }
+  // Soft thresholding by 1 leaves an L1 norm of 3.
+  expectClose(weight.dataSync(), [2, -1, 0, 0], 0.02);
+  optimizer.dispose();
+});
+
+test("a spectral ball bears a gradient of lower rank than k, and an excluded kernel keeps its outputs", () => {
+  const variables = variablesOf();
+  const optimizer = new SFW({ ball: "spectral", k: 0.8 });
+  const single = matrixOf(9, 4, new Float32Array(36).fill(1, 0, 1));
+  for (const _ of [0, 1]) tf.tidy(() => optimizer.applyGradients({ v1: tf.tensor(single.data, shapes[1]) }));
+  expect(variables[1].dataSync().every(Number.isFinite)).toBe(true);
+  const grouped = new SFW({ ball: "group", learningRate: 1000, exclude: ["v1"] });
+  steps(grouped, variables, 0, 1);
+  const nonzeros = variables.map((variable) => variable.dataSync().filter((value) => Math.abs(value) > 1e-4).length);
+  expect(nonzeros).toEqual([12, 36, 9]);
+  optimizer.dispose();
+  grouped.dispose();
+});
+
+test("bad options and foreign state are named", async () => {
+  expect(() => new SFW({ k: 20 })).toThrow("k must be a number from 0 up to 1, not 20.");
+  expect(() => new SFW({ lr: 0.1 })).toThrow("There is no option lr.");
+  expect(() => new SFW(0.1)).toThrow("The options are an object");
+  expect(() => new AdamR({ penalty: "L2" })).toThrow("penalty must be one of l2, l1, not L2.");
+  await expect(new AdamR().setWeights([{ name: "iter" }, { name: "v/m" }])).rejects.toThrow("not the weights of");
+});
