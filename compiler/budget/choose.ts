@@ -49,7 +49,7 @@ export async function chooseRules(
     .filter((choices) => plannedBytes(budget, choices) <= limit)
     .sort((a, b) => lossOf(a) - lossOf(b));
   const plans = Object.entries({
-    "one quantization for all": uniform,
+    [`${uniform?.find(({ clauses }) => clauses)?.clauses ?? "no change"} for all`]: uniform,
     "a quantization for each module": bestMixture(budget, widths, limit),
     "a mixture of methods": bestMixture(budget, slots, limit),
   }).flatMap(([name, choices]) => (choices ? [{ name, rules: writeRules(choices), loss: lossOf(choices) }] : []));

@@ -43,15 +43,15 @@ function pathEdits({ spec, catalogue, directory, revision }: Origin): Edit[] {
 function pinnedSpec(origin: Origin, rules: string): string {
   const { spec, set } = origin;
   const { text } = spec.source;
-  const overrides = parse(text, new Reporter()).statements.flatMap((statement): Edit[] => {
+  const statementEdits = parse(text, new Reporter()).statements.flatMap((statement): Edit[] => {
+    if (statement.kind === "effort") return [[statement.span, ""]];
     if (statement.kind !== "let" || !Object.hasOwn(set, statement.name.value)) return [];
     const value = set[statement.name.value];
     const bare = statement.value.kind === "string" && !/^(["']).*\1$/.test(value);
     return [[statement.value.span, bare ? writeString(value) : value]];
   });
-  const edits = [...pathEdits(origin), ...overrides];
+  const edits = [...pathEdits(origin), ...statementEdits];
   if (spec.target) edits.push([spec.target.span, `require ${spec.target.text}`]);
-  if (spec.effort) edits.push([spec.effort.span, ""]);
 
   let [written, done] = ["", 0];
   // A path that a variable holds is one place with two edits, and the first wins.
