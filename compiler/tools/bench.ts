@@ -63,12 +63,12 @@ type Round = (loaded: Loaded, imported: ImportedModel) => Promise<number[]>;
 const RUNS_IN_ROUND = 10;
 const SETTLING_MILLISECONDS = 100;
 
-function median(values: readonly number[]): number {
+export function median(values: readonly number[]): number {
   const sorted = values.toSorted((a, b) => a - b);
   return (sorted[(sorted.length - 1) >> 1] + sorted[sorted.length >> 1]) / 2;
 }
 
-function decoding(length: number, maxTokens: number): Round {
+export function decoding(length: number, maxTokens: number): Round {
   return async ({ sessions, Tensor }, imported) => {
     const times: number[] = [];
     let last = performance.now();

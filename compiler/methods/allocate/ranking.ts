@@ -45,7 +45,7 @@ function lowestIn(lists: readonly Float64Array[], count: number): number[] {
 }
 
 /** Keeps the highest scores of all the modules together. */
-export function allocateByRank(problem: Allocation<Ranking>, score: Scoring): Target[] {
+export function allocateByRank(problem: Omit<Allocation<Ranking>, "trial">, score: Scoring): Target[] {
   const { modules, measures, target } = problem;
   const removed = sumOf(modules, sizeOf) - survivorCount(modules, target);
   // The marks place each module's cut to within a stretch of each other module. Only that window is merged.
