@@ -3,6 +3,7 @@
 import { takenBranches } from "../calibrate/calibrator.js";
 import type { PreparedData } from "../data/source.js";
 import { rewriteModel } from "../emit/rewrite.js";
+import { defaultLoss } from "../gradient/modules.js";
 import type { ImportedModel } from "../import/imported.js";
 import { taskOf } from "../import/traits.js";
 import { matrixOf } from "../linalg/matrix.js";
@@ -12,6 +13,7 @@ import type { Plan } from "../plan/recipe.js";
 import type { Task } from "../progress.js";
 import { shrinkModel } from "../shrink/shrink.js";
 import { assertFinite } from "./error.js";
+import { learnScores } from "./learn.js";
 import { type Rotated, rotate } from "./rotate.js";
 import { measureModules, settle } from "./settle.js";
 import { chooseAllUnits, type Removal, shrink } from "./shrink.js";
@@ -78,6 +80,8 @@ export async function compress(
   }
   const { plan } = source;
   const workload = await workloadOf(source);
-  const outcomes = await walkSteps(await settled(plan, workload, effort), workload, task.part("", effort.compress));
+  const supervision = { loss: defaultLoss(imported, data), labels: data?.labels, note };
+  const scored = await learnScores(plan, workload, supervision, task.part("learning scores", effort.learn));
+  const outcomes = await walkSteps(await settled(scored, workload, effort), workload, task.part("", effort.compress));
   return { ...source, model: rewriteModel(source.model, replacementsOf(outcomes)), outcomes, removals, notes };
 }
