@@ -71,6 +71,7 @@ export function moduleReports(plan: Plan, outcomes: readonly Outcome[], imported
           );
     return {
       name: module.name,
+      sourceName: module.aliases[0],
       shape: [module.rows, module.cols],
       sparsity: 1 - stored / dense,
       ...(storage.get(module) as Storage),

@@ -112,10 +112,12 @@ function modulesSection({ modules }: Report): Html {
   const worst = modules.reduce((most, { error }) => Math.max(most, error), 0);
   const bar = (share: number, colour: number): Html => html`<div class="bar">${segment(share, colour)}</div>`;
   const rows = modules.map((module) => {
-    const { name, shape, passes, tiedTo, sparsity, error, errorOf } = module;
+    const { name, sourceName, shape, passes, tiedTo, sparsity, error, errorOf } = module;
+    // A name such as linear.3 does not say which layer it is.
+    const own = sourceName !== undefined && /\.\d+$/.test(name);
     const steps = passes.map(({ stage, method }) => `${stage} ${method}`).join(", ") || "kept";
     return [
-      html`<code>${name}</code><small>${shape.join(" × ")}</small>`,
+      html`<code>${name}</code><small>${shape.join(" × ")}${own && `, ${sourceName}`}</small>`,
       html`${module.format}<small>${tiedTo === undefined ? steps : `tied to ${tiedTo}`}</small>`,
       formatBytes(module.bytes),
       formatShare(sparsity),

@@ -11,6 +11,8 @@ export interface PassReport {
 
 export interface ModuleReport {
   readonly name: string;
+  /** What the source calls its node or tensor. */
+  readonly sourceName?: string;
   /** [out, in]. */
   readonly shape: readonly [number, number];
   /** Its shape before heads or neurons were removed, if a rule removed any. */

@@ -39,9 +39,7 @@ test.skipIf(!chromiumPath)("names show as text, with each verdict and warning, a
   try {
     const { page, errors } = await openPage(browser, pathToFileURL(join(built.output, "report.html")).href);
     const text = await page.innerText("body");
-    expect(built.report.modules[0].name).toContain("<script>");
-    for (const part of [built.report.modules[0].name, "not met", ...built.report.warnings])
-      expect(text).toContain(part);
+    for (const part of [name, "not met", ...built.report.warnings]) expect(text).toContain(part);
     expect(built.report.warnings).not.toEqual([]);
     expect(await page.locator("script, link, [src]:not([src^='data:'])").count()).toBe(0);
     expect(await page.$$eval("img", (images) => images.map((image) => image.naturalWidth))).toEqual([32, 24]);
