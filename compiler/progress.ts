@@ -2,6 +2,7 @@ import { setImmediate } from "node:timers/promises";
 import { Cache } from "./cache/cache.js";
 import type { Work } from "./data/source.js";
 import type { Download, ImportOptions } from "./import/imported.js";
+import type { Resources } from "./resources.js";
 
 export type ProgressEvent =
   | ({ readonly kind: "download" } & Download)
@@ -31,8 +32,7 @@ export class Task implements Work {
 
   private constructor(
     readonly threads: number,
-    /** The build's cache. It keeps nothing unless the command opened one. */
-    readonly cache: Cache,
+    readonly resources: Resources,
     private readonly label: string,
     private readonly report: (label: string, share: number) => Promise<void>,
     private readonly total: number,
@@ -41,7 +41,10 @@ export class Task implements Work {
   /** The whole of a command. The time left starts from `expectedSeconds` and follows the measured pace. */
   static start(options: RunOptions, threads: number, expectedSeconds?: number, cache: Cache = Cache.none): Task {
     const started = performance.now();
-    const report = async (label: string, share: number): Promise<void> => {
+    let share = 0;
+    const report = async (label: string, reached: number): Promise<void> => {
+      // Parts that run side by side report out of order.
+      share = Math.max(share, reached);
       const elapsed = (performance.now() - started) / 1000;
       // The estimate counts as if a tenth of the work had already been timed.
       const weight = expectedSeconds === undefined ? 1e-3 : 0.1;
@@ -52,12 +55,22 @@ export class Task implements Work {
       await setImmediate();
       options.signal?.throwIfAborted();
     };
-    return new Task(threads, cache, "", report, 1);
+    return new Task(threads, { cache }, "", report, 1);
+  }
+
+  /** The build's cache. It keeps nothing unless the command opened one. */
+  get cache(): Cache {
+    return this.resources.cache;
+  }
+
+  /** The same work with other resources. Call it before taking parts. */
+  using(resources: Resources): Task {
+    return new Task(this.threads, resources, this.label, this.report, this.total);
   }
 
   /** The same work, measured in units that add up to `total`. */
   divided(total: number): Task {
-    return new Task(this.threads, this.cache, this.label, this.report, total);
+    return new Task(this.threads, this.resources, this.label, this.report, total);
   }
 
   /** The next `amount` units of it. */
@@ -66,7 +79,7 @@ export class Task implements Work {
     this.done += amount;
     const report = (inner: string, share: number): Promise<void> =>
       this.report(inner, this.total > 0 ? Math.min((start + share * amount) / this.total, 1) : 0);
-    return new Task(this.threads, this.cache, [this.label, label].filter(Boolean).join(": "), report, 1);
+    return new Task(this.threads, this.resources, [this.label, label].filter(Boolean).join(": "), report, 1);
   }
 
   progress(share: number): Promise<void> {

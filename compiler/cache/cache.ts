@@ -3,24 +3,37 @@ import { randomUUID } from "node:crypto";
 import { resolve } from "node:path";
 import { activeBackend } from "../../runtime/kernels/define.js";
 import { sumOf } from "../collections.js";
+import { deviceFor } from "../linalg/device.js";
+import type { Rotation } from "../plan/recipe.js";
 import { codeFingerprint, methodSource } from "./code.js";
+import { NotStorable } from "./encoding.js";
 import { entryPieces } from "./entry.js";
 import { fingerprint } from "./fingerprint.js";
 import { cacheFolder, cacheLimit } from "./settings.js";
 import { isSystemError, Store } from "./store.js";
+import { fieldsOf, isMethod, isModule } from "./values.js";
 
 export interface CacheOptions {
-  /** A folder, or false to neither read nor write one. Default: SPARSEC_CACHE_DIR, or else the user's cache folder. */
   readonly cache?: boolean | string;
   readonly methods?: readonly object[];
 }
 
-const has = (value: object, ...names: string[]): boolean => names.every((name) => name in value);
+/** What decides the last bits of a result, besides its inputs. */
+export function environment(): string[] {
+  return [codeFingerprint(), activeBackend().name];
+}
+
+/** How many entries were read from the cache, added to it by this process, and added to it by workers. */
+export interface CacheUsage {
+  readonly reused: number;
+  readonly stored: number;
+  readonly delegated: number;
+}
 
 export class Cache {
   /** By kind of entry. */
-  readonly usage: Record<string, { reused: number; stored: number }> = {};
-  readonly warnings: string[] = [];
+  private readonly usage: Record<string, Record<keyof CacheUsage, number>> = {};
+  readonly warnings = new Set<string>();
   private readonly custom: ReadonlyMap<object, unknown>;
   private unpruned = 0;
 
@@ -30,7 +43,8 @@ export class Cache {
     methods: readonly object[],
   ) {
     // A function's text does not show what it calls or closes over, so only its author can say that it is unchanged.
-    this.custom = new Map(methods.map((one) => [one, [methodSource(one), has(one, "version") || randomUUID()]]));
+    const versionOf = (method: { version?: unknown }): unknown => method.version ?? randomUUID();
+    this.custom = new Map(methods.map((method) => [method, [methodSource(method), versionOf(method)]]));
   }
 
   static readonly none: Cache = new Cache(undefined, 0, []);
@@ -46,14 +60,15 @@ export class Cache {
 
   /** Leaves out where a rule is written, and the functions of methods and modules. */
   private readonly substitute = (value: object): unknown => {
-    if (has(value, "stage", "name", "summary")) {
-      const { stage, name } = value as { stage: string; name: string };
-      return [stage, name, this.custom.get(value)];
+    if (isMethod(value)) return [value.stage, value.name, this.custom.get(value)];
+    if (isModule(value)) return fieldsOf(value);
+    // A rotation's layout and a shrinking's expected model follow from the model and the rules.
+    if ("use" in value && "layout" in value) {
+      const { use, layout } = value as Rotation;
+      return [use, layout.modules.map(({ module }) => module.name)];
     }
-    if (has(value, "tie", "weight")) {
-      return Object.fromEntries(Object.entries(value).filter(([, field]) => typeof field !== "function"));
-    }
-    return has(value, "span") ? { ...value, span: undefined, given: undefined, implied: undefined } : value;
+    if ("plan" in value && "expected" in value) return { plan: value.plan };
+    return "span" in value ? { ...value, span: undefined, given: undefined, implied: undefined } : value;
   };
 
   /**
@@ -62,13 +77,23 @@ export class Cache {
    */
   key(kind: string, ...parts: readonly unknown[]): string {
     if (!this.store) return kind;
-    return `${kind}-${fingerprint([codeFingerprint(), activeBackend().name, parts], this.substitute)}`;
+    const onDevice = deviceFor(Infinity, Infinity, Infinity) !== undefined;
+    return `${kind}-${fingerprint([environment(), onDevice, parts], this.substitute)}`;
   }
 
-  private count(key: string, event: "reused" | "stored"): void {
+  isCustom(method: object): boolean {
+    return this.custom.has(method);
+  }
+
+  count(key: string, event: keyof CacheUsage): void {
     const kind = key.slice(0, key.lastIndexOf("-"));
-    this.usage[kind] ??= { reused: 0, stored: 0 };
+    this.usage[kind] ??= { reused: 0, stored: 0, delegated: 0 };
     this.usage[kind][event]++;
+  }
+
+  /** For the report. */
+  summary(): Record<string, CacheUsage> | undefined {
+    return this.store && structuredClone(this.usage);
   }
 
   has(key: string): boolean {
@@ -84,15 +109,19 @@ export class Cache {
   /** `value` may hold JSON-like values, typed arrays, maps, sets and tensors, and so packed weights and models. */
   put(key: string, value: unknown): void {
     if (!this.store) return;
-    const pieces = entryPieces(key, value);
-    // One entry must not push all the others out.
-    if (sumOf(pieces, ({ length }) => length) > this.limit / 2) return;
     try {
+      const pieces = entryPieces(key, value);
+      // One entry must not push all the others out.
+      if (sumOf(pieces, ({ length }) => length) > this.limit / 2) return;
       this.unpruned += this.store.write(key, pieces);
       this.count(key, "stored");
     } catch (error) {
+      // What a method measures can be anything.
+      if (error instanceof NotStorable) return;
       if (!isSystemError(error)) throw error;
-      this.warnings[0] ??= `The cache in ${this.store.folder} cannot be written (${error.code}), so the next build will repeat work.`;
+      this.warnings.add(
+        `The cache in ${this.store.folder} cannot be written (${error.code}), so the next build will repeat work.`,
+      );
     }
     if (this.unpruned > this.limit / 16) this.trim();
   }
@@ -106,13 +135,13 @@ export class Cache {
     const kept = this.get<Value>(key);
     if (kept !== undefined) return kept;
     const value = await compute();
-    this.put(key, value);
+    if (!this.has(key)) this.put(key, value);
     return value;
   }
 
-  /** Brings the store back within its bound, if this build has added to it. */
+  /** Brings the store back within its bound. */
   trim(): void {
-    if (this.unpruned > 0) this.store?.prune(this.limit);
+    this.store?.prune(this.limit);
     this.unpruned = 0;
   }
 }

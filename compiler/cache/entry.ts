@@ -1,7 +1,7 @@
 /** One entry's file: a mark, the header's length, a JSON header, the arrays, and a SHA-256 of the key and all of those. */
 import { createHash } from "node:crypto";
 import { fstatSync, readSync, writeSync } from "node:fs";
-import { decodeValue, encodeValue, type Tree } from "./encoding.js";
+import { decodeValue, encodeValue, type Replace, type Revive, type Tree } from "./encoding.js";
 import { chunksOf } from "./values.js";
 
 const MARK = Buffer.from("sparsec1");
@@ -37,8 +37,8 @@ function digestOf(key: string, pieces: readonly Uint8Array[]): Buffer {
 }
 
 /** The file's bytes in order. */
-export function entryPieces(key: string, value: unknown): Uint8Array[] {
-  const { tree, arrays } = encodeValue(value);
+export function entryPieces(key: string, value: unknown, replace?: Replace): Uint8Array[] {
+  const { tree, arrays } = encodeValue(value, replace);
   const header = Buffer.from(JSON.stringify({ lengths: arrays.map(({ length }) => length), tree } satisfies Header));
   const start = Buffer.concat([MARK], START_BYTES);
   start.writeUInt32LE(header.length, MARK.length);
@@ -55,7 +55,7 @@ function parseHeader(bytes: Uint8Array): Header | undefined {
 }
 
 /** Undefined when the entry is damaged. No length is trusted beyond the size of the file. */
-export function readEntry(descriptor: number, key: string): { value: unknown } | undefined {
+export function readEntry(descriptor: number, key: string, revive?: Revive): { value: unknown } | undefined {
   const { size } = fstatSync(descriptor);
   let position = 0;
   const next = (length: number): Uint8Array | undefined => {
@@ -70,5 +70,5 @@ export function readEntry(descriptor: number, key: string): { value: unknown } |
   const arrays = header.lengths.map(next).filter((array) => array !== undefined);
   const digest = next(DIGEST_BYTES);
   if (!digest || position !== size || !digestOf(key, [text, ...arrays]).equals(digest)) return undefined;
-  return { value: decodeValue(header.tree, arrays) };
+  return { value: decodeValue(header.tree, arrays, revive) };
 }

@@ -11,7 +11,7 @@ const READ_BYTES = 1 << 22;
 const digests = new WeakMap<StoredTensor, string>();
 
 /** Of a tensor's bytes, which are read once. */
-export function tensorDigest(tensor: StoredTensor): string {
+function tensorDigest(tensor: StoredTensor): string {
   let digest = digests.get(tensor);
   if (digest) return digest;
   const hash = createHash("sha256");
@@ -23,12 +23,6 @@ export function tensorDigest(tensor: StoredTensor): string {
   digest = hash.digest("hex");
   digests.set(tensor, digest);
   return digest;
-}
-
-/** Says that two tensors hold the same bytes, so that the second is not read for its digest. */
-export function shareDigest(original: StoredTensor, copy: StoredTensor): void {
-  const digest = digests.get(original);
-  if (digest) digests.set(copy, digest);
 }
 
 class Fingerprint {

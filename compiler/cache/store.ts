@@ -3,12 +3,17 @@ import { randomBytes } from "node:crypto";
 import { closeSync, mkdirSync, openSync, readdirSync, renameSync, rmSync, statSync, utimesSync } from "node:fs";
 import { join } from "node:path";
 import { sumOf } from "../collections.js";
+import type { Revive } from "./encoding.js";
 import { entryPieces, readEntry, writeAt } from "./entry.js";
 
 const KEY = /^[a-z]+(?:-[a-z]+)*-[0-9a-f]{64}$/;
 const FILE = /^([a-z]+(?:-[a-z]+)*)-[0-9a-f]{64}\.sparsec(\.[0-9a-f]{16}\.partial)?$/;
 /** No live build takes this long between two writes to one file. */
 const ABANDONED_MS = 15 * 60 * 1000;
+
+/** Large, and quick to compute again for their size, so they go before results that are many times as old. */
+const INTERMEDIATE = new Set(["activations", "statistics", "order", "tensor"]);
+const INTERMEDIATE_AGING = 16;
 
 export interface StoredFile {
   readonly path: string;
@@ -54,12 +59,12 @@ export class Store {
   }
 
   /** A damaged entry is deleted, and counts as missing. */
-  read(key: string): { value: unknown } | undefined {
+  read(key: string, revive?: Revive): { value: unknown } | undefined {
     if (!this.has(key)) return undefined;
     const entry = attempt(() => {
       const descriptor = openSync(this.pathOf(key), "r");
       try {
-        return readEntry(descriptor, key) ?? "damaged";
+        return readEntry(descriptor, key, revive) ?? "damaged";
       } finally {
         closeSync(descriptor);
       }
@@ -114,8 +119,12 @@ export class Store {
 
   /** Deletes abandoned files, then the least recently used entries until the rest fit. Gives what it deleted. */
   prune(limit: number): StoredFile[] {
-    const files = this.files().sort((a, b) => a.used - b.used);
-    const doomed = files.filter(({ partial, used }) => partial && (limit === 0 || Date.now() - used > ABANDONED_MS));
+    const files = this.files();
+    const now = Date.now();
+    const ageOf = ({ used, kind }: StoredFile): number =>
+      (now - used + 1) * (INTERMEDIATE.has(kind) ? INTERMEDIATE_AGING : 1);
+    files.sort((a, b) => ageOf(b) - ageOf(a));
+    const doomed = files.filter(({ partial, used }) => partial && (limit === 0 || now - used > ABANDONED_MS));
     const whole = files.filter(({ partial }) => !partial);
     let excess = sumOf(whole, ({ bytes }) => bytes) - limit;
     for (const file of whole) {

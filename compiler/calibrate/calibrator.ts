@@ -1,20 +1,47 @@
 import type { Model } from "../../runtime/onnx/ir.js";
+import { Cache } from "../cache/cache.js";
 import { groupBy } from "../collections.js";
 import type { Feeds } from "../data/source.js";
+import { collectGarbage } from "../garbage.js";
 import type { StatisticName, Statistics } from "../methods/layer.js";
 import { branchConditions, inlineBranches } from "../modules/branches.js";
 import type { Module, ModuleInput } from "../modules/module.js";
 import type { Task } from "../progress.js";
+import type { Resources } from "../resources.js";
 import { Accumulator } from "./accumulator.js";
 import type { Cut } from "./frontier.js";
 import { inputRows, thinned } from "./input-rows.js";
-import { ActivationStream, type Tap } from "./stream.js";
+import { fromStored, type StoredStatistics, toStored } from "./stored.js";
+import { ActivationStream, type Stretch, type Tap } from "./stream.js";
 
 export interface Request {
   readonly module: Module;
   readonly needs: readonly StatisticName[];
   /** The share of each token's inputs that the runtime will zero. */
   readonly activationSparsity?: number;
+}
+
+export interface StepRequests {
+  readonly requests: readonly Request[];
+  /** Those of the steps to come. */
+  readonly later: readonly Request[];
+  /** The modules that are yet to change. */
+  readonly pending: readonly Module[];
+}
+
+/** One step's statistics, before any work is done for them. It is valid until the next step is prepared. */
+export interface Pass {
+  /** The cache entry of each module's statistics. Equal keys mean equal statistics. */
+  readonly keys: ReadonlyMap<Module, string>;
+  /** Default: for every module. Nothing runs when the cache holds all that is asked for. */
+  gather(task: Task, modules?: readonly Module[]): Promise<Map<Module, Statistics>>;
+}
+
+/** Requests with one input. */
+interface Group {
+  readonly sharing: readonly Request[];
+  readonly needs: ReadonlySet<StatisticName>;
+  readonly key: string;
 }
 
 /** The model as the samples run it: each If that holds modules is replaced by the branch that they take. */
@@ -47,9 +74,10 @@ export class Calibrator {
     private readonly modules: readonly Module[],
     private readonly samples: readonly Feeds[],
     threads: number,
+    private readonly resources: Resources = { cache: Cache.none },
   ) {
-    this.stream = new ActivationStream(samples, threads);
-    this.denseStream = new ActivationStream(samples, threads);
+    this.stream = new ActivationStream(samples, threads, resources);
+    this.denseStream = new ActivationStream(samples, threads, resources);
     this.present = new Set(dense.graph.nodes.flatMap((node) => node.outputs));
   }
 
@@ -67,44 +95,78 @@ export class Calibrator {
     return { costly: outputsOf(this.modules), pending: outputsOf(pending), wanted: this.valuesOf(upcoming) };
   }
 
-  /**
-   * Statistics for `requests` in `current`, the model with the earlier steps' results in it.
-   * `later` are the requests of the steps to come, and `pending` the modules that are yet to change.
-   */
-  async gather(
-    current: Model,
-    step: { requests: readonly Request[]; later: readonly Request[]; pending: readonly Module[] },
-    whole: Task,
-  ): Promise<Map<Module, Statistics>> {
-    const { requests, later, pending } = step;
-    const drifts = requests.some((request) => request.needs.includes("drift"));
-    const task = whole.divided(drifts ? 5 : 3);
+  /** `current` is the model with the earlier steps' results in it. */
+  prepare(current: Model, { requests, later, pending }: StepRequests): Pass {
+    const { cache } = this.resources;
     const cut = this.cut(pending, [...requests, ...later]);
-    await this.stream.advance(current, cut, task.part("", 1));
-    if (drifts) await this.denseStream.advance(this.dense, cut, task.part("", 1));
-
-    const groups = groupBy(requests, ({ module, activationSparsity }) =>
-      JSON.stringify([this.inputsOf(module), module.cols, module.convolution, activationSparsity ?? 0]),
-    ).map((sharing) => {
-      const { module, activationSparsity } = sharing[0];
-      const needs = new Set(sharing.flatMap((request) => request.needs));
-      return { sharing, module, activationSparsity, needs, sums: new Accumulator(module.name, module.cols, needs) };
-    });
-
     const names = this.valuesOf(requests);
-    const reading = task.part("", drifts ? 3 : 2);
-    const tap = await this.stream.tap(current, names);
+    const reach = (stream: ActivationStream, model: Model): Stretch => {
+      stream.moveTo(model, cut);
+      return stream.stretch(model, names);
+    };
+    const own = reach(this.stream, current);
+    const dense = requests.some(({ needs }) => needs.includes("drift"))
+      ? reach(this.denseStream, this.dense)
+      : undefined;
+
+    const sourceOf = ({ module, activationSparsity = 0 }: Request): string =>
+      JSON.stringify([this.inputsOf(module), module.cols, module.convolution, activationSparsity]);
+    const groups = groupBy(requests, sourceOf).map((sharing): Group => {
+      const needs = new Set(sharing.flatMap((request) => request.needs).sort());
+      // The name decides which attention mask applies.
+      const parts = [own.key, needs.has("drift") && dense?.key, sourceOf(sharing[0]), sharing[0].module.name, needs];
+      return { sharing, needs, key: cache.key("statistics", parts) };
+    });
+    const byModule = <Value>(values: Iterable<readonly [Group, Value]>): Map<Module, Value> =>
+      new Map([...values].flatMap(([{ sharing }, value]) => sharing.map(({ module }) => [module, value] as const)));
+
+    return {
+      keys: byModule(groups.map((group) => [group, group.key])),
+      gather: async (task, modules) => {
+        const found = new Map<Group, Statistics>();
+        const missing: Group[] = [];
+        for (const group of groups) {
+          if (modules && !group.sharing.some(({ module }) => modules.includes(module))) continue;
+          const stored = cache.get<StoredStatistics>(group.key);
+          if (stored) found.set(group, fromStored(stored));
+          else missing.push(group);
+        }
+        return byModule([...found, ...(missing.length > 0 ? await this.measure(missing, own, dense, task) : [])]);
+      },
+    };
+  }
+
+  gather(current: Model, step: StepRequests, task: Task): Promise<Map<Module, Statistics>> {
+    return this.prepare(current, step).gather(task);
+  }
+
+  private async measure(
+    groups: readonly Group[],
+    own: Stretch,
+    dense: Stretch | undefined,
+    whole: Task,
+  ): Promise<[Group, Statistics][]> {
+    const task = whole.divided(dense ? 5 : 3);
+    collectGarbage();
+    await this.stream.catchUp(task.part("", 1));
+    if (dense) await this.denseStream.catchUp(task.part("", 1));
+    collectGarbage();
+
+    const totals = groups.map(({ sharing: [{ module }], needs }) => new Accumulator(module.name, module.cols, needs));
+    const reading = task.part("", dense ? 3 : 2);
+    const tap = await this.stream.open(own);
     let denseTap: Tap | undefined;
     try {
-      if (drifts) denseTap = await this.denseStream.tap(this.dense, names);
+      if (dense) denseTap = await this.denseStream.open(dense);
       for (const [index, feeds] of this.samples.entries()) {
         const values = await tap.read(index);
         const denseValues = await denseTap?.read(index);
-        for (const { module, activationSparsity, needs, sums } of groups) {
+        for (const [at, { sharing, needs }] of groups.entries()) {
+          const { module, activationSparsity } = sharing[0];
           for (const input of this.inputsOf(module)) {
             const aims = needs.has("drift") && denseValues ? inputRows(module, input, denseValues, feeds) : undefined;
             for (const rows of inputRows(module, input, values, feeds)) {
-              sums.add(thinned(rows, activationSparsity), aims?.next().value ?? undefined);
+              totals[at].add(thinned(rows, activationSparsity), aims?.next().value ?? undefined);
             }
           }
         }
@@ -114,11 +176,17 @@ export class Calibrator {
       await tap.release();
       await denseTap?.release();
     }
-    return new Map(
-      groups.flatMap(({ sharing, sums }) => {
-        const statistics = sums.finish();
-        return sharing.map(({ module }) => [module, statistics] as const);
-      }),
-    );
+    const { cache } = this.resources;
+    return groups.map((group, at) => {
+      const statistics = totals[at].finish();
+      if (cache.enabled) cache.put(group.key, toStored(statistics, group.needs));
+      return [group, statistics];
+    });
+  }
+
+  /** Lets go of the samples' activations. */
+  release(): void {
+    this.stream.release();
+    this.denseStream.release();
   }
 }

@@ -5,11 +5,13 @@ import type { PackedWeight } from "../../runtime/formats/weight.js";
 import type { Model } from "../../runtime/onnx/ir.js";
 import { Calibrator } from "../calibrate/calibrator.js";
 import { noStatistics } from "../calibrate/statistics.js";
-import { sumOf } from "../collections.js";
+import { groupBy, sumOf } from "../collections.js";
+import { collectGarbage } from "../garbage.js";
 import type { ImportedModel } from "../import/imported.js";
 import type { BlockDiagonal } from "../linalg/block-diagonal.js";
 import type { Matrix } from "../linalg/matrix.js";
-import type { Basis, Rotations } from "../methods/method.js";
+import type { Statistics } from "../methods/layer.js";
+import type { Basis, RotatedSide, Rotations } from "../methods/method.js";
 import { findModules } from "../modules/find.js";
 import type { Module } from "../modules/module.js";
 import { movedOnto } from "../plan/moved.js";
@@ -30,31 +32,63 @@ export interface Rotated {
   readonly bridges: ReadonlyMap<Bridge, StoredBridge>;
 }
 
+type RotationStep = ReturnType<typeof rotationSteps>[number];
+
+/** A step's rotations, in the order of `basesOf`. */
+interface Learned {
+  readonly blocks: readonly (BlockDiagonal | undefined)[];
+  readonly notes: readonly string[];
+}
+
+function basesOf({ members }: RotationStep): Basis[] {
+  return [...new Set(members.flatMap(({ input, output }) => [input?.basis ?? [], output?.basis ?? []].flat()))];
+}
+
+async function learnStep(
+  step: RotationStep,
+  gathered: Map<Module, Statistics> | undefined,
+  task: Task,
+): Promise<Learned> {
+  const notes: string[] = [];
+  const layers = step.members.map((member) => {
+    const { module, affine, input, output } = member;
+    const statistics = foldedStatistics(affine, gathered?.get(module) ?? noStatistics());
+    const note = (text: string): void => void notes.push(`rotating ${module.name}: ${text}`);
+    return { layer: { module, weight: folded(member).weight, statistics, note }, input, output };
+  });
+  const learned = await step.use.method.rotate(layers, step.use.options, (share) => task.progress(share));
+  return { blocks: basesOf(step).map((basis) => learned.get(basis)), notes };
+}
+
 async function learn(plan: Plan, workload: Workload, whole: Task, note: (text: string) => void): Promise<Rotations> {
   const steps = rotationSteps(plan);
   const costs = steps.map((step) => rotationCost(plan, step, workload.tokens));
   const task = whole.divided(sumOf(costs, ({ gather, solve }) => gather + solve));
-  const calibrator = new Calibrator(workload.model, plan.modules, workload.samples, task.threads);
+  const { cache, resources, threads } = task;
+  const dense = cache.key("model", workload.model);
+  const calibrator = new Calibrator(workload.model, plan.modules, workload.samples, threads, resources);
   const rotations = new Map<Basis, BlockDiagonal>();
-  for (const [index, { use, members, requests }] of steps.entries()) {
+  for (const [index, step] of steps.entries()) {
+    const { use, members, requests } = step;
     const label = members[members.length - 1].module.name.replace(/\.\w+\.\w+$/, "");
-    const later = steps.slice(index + 1).flatMap((step) => step.requests);
+    const later = steps.slice(index + 1).flatMap((other) => other.requests);
     const pending = [...requests, ...later].map(({ module }) => module);
     const gathering = task.part(`calibrating ${label}`, costs[index].gather);
-    const gathered =
-      requests.length > 0
-        ? await calibrator.gather(workload.model, { requests, later, pending }, gathering)
-        : undefined;
-    const layers = members.map((member) => {
-      const { module, affine, input, output } = member;
-      const statistics = foldedStatistics(affine, gathered?.get(module) ?? noStatistics());
-      const own = (text: string): void => note(`rotating ${module.name}: ${text}`);
-      return { layer: { module, weight: folded(member).weight, statistics, note: own }, input, output };
-    });
     const learning = task.part(label, costs[index].solve);
-    const learned = await use.method.rotate(layers, use.options, (share) => learning.progress(share));
-    for (const [basis, blocks] of learned) rotations.set(basis, blocks);
+    const pass = requests.length > 0 ? calibrator.prepare(workload.model, { requests, later, pending }) : undefined;
+    const bases = basesOf(step);
+    const sideOf = (side?: RotatedSide): unknown => side && [side, bases.indexOf(side.basis)];
+    const layers = members.map(({ module, affine, centred, input, output }) => [
+      [module.name, affine?.gain, affine?.shift, centred, pass?.keys.get(module)],
+      [input, output].map(sideOf),
+    ]);
+    const { blocks, notes } = await cache.remember(cache.key("rotation", dense, use, layers), async () =>
+      learnStep(step, await pass?.gather(gathering), learning),
+    );
+    for (const text of notes) note(text);
+    for (const [at, own] of blocks.entries()) if (own) rotations.set(bases[at], own);
   }
+  calibrator.release();
   return rotations;
 }
 
@@ -94,10 +128,15 @@ export async function rotate(
 ): Promise<Rotated> {
   const rotations = await learn(plan, workload, task, note);
   const layouts = (plan.rotations ?? []).map(({ layout }) => layout);
-  const products = rotatedProducts(
+  // One weight at a time, each going to disk before the next is made.
+  const products = groupBy(
     layouts.flatMap(({ modules }) => modules),
-    rotations,
-  );
+    ({ sites }) => sites[0],
+  ).map((members) => {
+    collectGarbage();
+    const [product] = rotatedProducts(members, rotations);
+    return { ...product, weight: task.resources.results?.tensor(product.weight) ?? product.weight };
+  });
   const sublayers = layouts.flatMap((layout) => layout.sublayers);
   const values = plannedBridges(plan).map((planned) => ({ planned, own: bridgeValues(planned.bridge, rotations) }));
   const stored = (exact: boolean): Map<Bridge, StoredBridge> =>

@@ -4,12 +4,12 @@ import { Calibrator, type Request } from "../calibrate/calibrator.js";
 import { sumOf } from "../collections.js";
 import type { Feeds } from "../data/source.js";
 import { rewriteModel } from "../emit/rewrite.js";
-import type { Statistics } from "../methods/layer.js";
 import type { Module, Replacement } from "../modules/module.js";
-import { jobCost, stepCosts } from "../plan/cost.js";
-import type { Job, Plan, Recipe } from "../plan/recipe.js";
+import { stepCosts } from "../plan/cost.js";
+import type { Plan, Recipe } from "../plan/recipe.js";
 import type { Task } from "../progress.js";
-import { type Outcome, solveJob } from "./solve.js";
+import { eachJob, type Solve, solveStep } from "./jobs.js";
+import type { Outcome } from "./solve.js";
 
 /** A model and the data to calibrate it on. */
 export interface Workload {
@@ -37,35 +37,40 @@ function requestsOf(recipes: readonly Recipe[]): Request[] {
     .map(({ module, needs, activations }) => ({ module, needs, activationSparsity: activations?.sparsity }));
 }
 
-/** Walks the plan's steps. `solve` gives each job's outcomes, which later steps then see in `modelWith`. */
+/**
+ * Walks the plan's steps, and gives the outcomes of their jobs, which later steps see in `modelWith`.
+ * `solve` takes the place of the plan's own methods. The cache then keeps the statistics, but not what it returns.
+ */
 export async function walkSteps(
   plan: Plan,
   workload: Workload,
   whole: Task,
-  solve: (job: Job, statistics: ReadonlyMap<Module, Statistics>) => Outcome[] = solveJob,
+  solve?: Solve,
   modelWith = (outcomes: readonly Outcome[]): Model => rewriteModel(workload.model, replacementsOf(outcomes)),
 ): Promise<Outcome[]> {
   const costs = stepCosts(plan, workload.tokens);
   const task = whole.divided(sumOf(costs, (cost) => cost.gather + cost.solve));
-  const calibrator = new Calibrator(workload.model, plan.modules, workload.samples, task.threads);
+  const calibrator = new Calibrator(workload.model, plan.modules, workload.samples, task.threads, task.resources);
   const outcomes: Outcome[] = [];
-  for (const [index, step] of plan.steps.entries()) {
-    const recipes = step.jobs.flat();
-    const upcoming = plan.steps.slice(index + 1).flatMap(({ jobs }) => jobs.flat());
-    const requests = requestsOf(recipes);
-    let statistics = new Map<Module, Statistics>();
-    if (requests.length > 0) {
-      const current = modelWith(outcomes);
+  try {
+    for (const [index, { label, jobs }] of plan.steps.entries()) {
+      const gathering = task.part(`calibrating ${label}`, costs[index].gather);
+      const solving = task.part("", costs[index].solve).divided(costs[index].solve);
+      await gathering.progress(0);
+      const recipes = jobs.flat();
+      const upcoming = plan.steps.slice(index + 1).flatMap((later) => later.jobs.flat());
+      const requests = requestsOf(recipes);
       const pending = [...recipes, ...upcoming].map((recipe) => recipe.module);
-      const gathering = task.part(`calibrating ${step.label}`, costs[index].gather);
-      statistics = await calibrator.gather(current, { requests, later: requestsOf(upcoming), pending }, gathering);
+      const pass =
+        requests.length > 0
+          ? calibrator.prepare(modelWith(outcomes), { requests, later: requestsOf(upcoming), pending })
+          : undefined;
+      const step = { jobs, pass, gathering, solving };
+      if (solve) await eachJob(step, (job, statistics) => outcomes.push(...solve(job, statistics)));
+      else outcomes.push(...(await solveStep(step)));
     }
-    for (const job of step.jobs) {
-      await task.part(`solving ${job[0].module.name}`, jobCost(job)).progress(0);
-      outcomes.push(...solve(job, statistics));
-      // A Gram matrix and its factors are the largest things held, so let go of them early.
-      for (const { module } of job) statistics.delete(module);
-    }
+  } finally {
+    calibrator.release();
   }
   return outcomes;
 }

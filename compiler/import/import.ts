@@ -23,7 +23,7 @@ interface Location {
   readonly file?: string;
 }
 
-type Weights = Pick<ImportedModel, "model" | "bytes" | "warnings" | "files">;
+type Weights = Pick<ImportedModel, "model" | "bytes" | "paths" | "warnings" | "files">;
 
 const oneFile: Weights["files"] = (model) => new Map([["model.onnx", model]]);
 
@@ -67,6 +67,7 @@ async function importOnnx(repository: Repository, names: readonly string[]): Pro
   return {
     model,
     bytes: first.bytes + second.bytes,
+    paths: [...first.paths, ...second.paths],
     warnings: leftOut ? [`${cached} is left out. For a decoder with a cache, export decoder_model_merged.onnx.`] : [],
     files: (rewritten) => new Map(split(rewritten).map((half, index) => [posix.basename(names[index]), half])),
   };
@@ -88,9 +89,9 @@ async function importCheckpoint(repository: Repository, name: string, config: Js
     throw new SparsecError("config-missing", message, "Put the model's config.json beside it, or export it to ONNX.");
   }
   chooseArchitecture(config);
-  const { tensors, bytes } = await readCheckpoint(repository, name);
+  const { tensors, bytes, paths } = await readCheckpoint(repository, name);
   const { model, warnings } = buildModel(config, tensors);
-  return { model, bytes, warnings: [...warnings, ...leftOutLayers(repository)], files: oneFile };
+  return { model, bytes, paths, warnings: [...warnings, ...leftOutLayers(repository)], files: oneFile };
 }
 
 async function importWeights({ repository, folder, file }: Location, config: JsonObject): Promise<Weights> {

@@ -23,6 +23,8 @@ export interface ImportedModel {
   readonly model: Model;
   /** The size of the weight files on disk. */
   readonly bytes: number;
+  /** Where those files are. */
+  readonly paths?: readonly string[];
   /** The contents of `config.json`, or empty. */
   readonly config: Readonly<Record<string, unknown>>;
   /** Tokenizer, config and preprocessor files by relative name. They are written beside a compiled model. */

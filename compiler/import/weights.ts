@@ -10,9 +10,19 @@ import { isObject, parseJsonObject } from "./json.js";
 import type { Repository } from "./repository.js";
 import { readSafetensors } from "./safetensors.js";
 
-export async function readOnnx(repository: Repository, name: string): Promise<{ model: Model; bytes: number }> {
+interface Files {
+  readonly bytes: number;
+  readonly paths: readonly string[];
+}
+
+export async function readOnnx(repository: Repository, name: string): Promise<Files & { model: Model }> {
   const path = await repository.fetch(name);
   const sideFiles = new Map<string, ByteSource | undefined>();
+  const paths = [path];
+  const open = (file: string): ByteSource | undefined => {
+    paths.push(file);
+    return fileSource(file);
+  };
   // Only the model knows its side files. The reader cannot wait for a download, so it starts again after each.
   for (;;) {
     let wanted: string | undefined;
@@ -20,16 +30,16 @@ export async function readOnnx(repository: Repository, name: string): Promise<{ 
       const side = posix.join(posix.dirname(name), location);
       if (sideFiles.has(side)) return sideFiles.get(side);
       if (repository.revision && repository.files.has(side)) wanted = side;
-      else sideFiles.set(side, fileSource(join(dirname(path), location)));
+      else sideFiles.set(side, open(join(dirname(path), location)));
       return sideFiles.get(side);
     };
     try {
       const model = exposeModules(readModelFile(path, { externalData }));
       const { size } = await stat(path);
-      return { model, bytes: [...sideFiles.values()].reduce((sum, side) => sum + (side?.length ?? 0), size) };
+      return { model, paths, bytes: [...sideFiles.values()].reduce((sum, side) => sum + (side?.length ?? 0), size) };
     } catch (error) {
       if (wanted === undefined) throw error;
-      sideFiles.set(wanted, fileSource(await repository.fetch(wanted)));
+      sideFiles.set(wanted, open(await repository.fetch(wanted)));
     }
   }
 }
@@ -54,13 +64,15 @@ async function shardsOf(repository: Repository, index: string): Promise<string[]
 export async function readCheckpoint(
   repository: Repository,
   name: string,
-): Promise<{ tensors: Map<string, StoredTensor>; bytes: number }> {
+): Promise<Files & { tensors: Map<string, StoredTensor> }> {
   const tensors = new Map<string, StoredTensor>();
+  const paths: string[] = [];
   let bytes = 0;
   for (const shard of name.endsWith(".json") ? await shardsOf(repository, name) : [name]) {
     const path = await repository.fetch(shard);
     for (const [key, tensor] of readSafetensors(path)) tensors.set(key, tensor);
+    paths.push(path);
     bytes += (await stat(path)).size;
   }
-  return { tensors, bytes };
+  return { tensors, bytes, paths };
 }

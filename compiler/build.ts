@@ -1,0 +1,73 @@
+/** What surrounds one compile: its cache, its room on disk and its workers. */
+import type { Analysis, SpecOptions } from "./analyze.js";
+import { Cache } from "./cache/cache.js";
+import { BuildRecord } from "./cache/record.js";
+import { withKeptScores } from "./cache/scores.js";
+import { Scratch } from "./cache/scratch.js";
+import type { PlanResult } from "./preview.js";
+import { Dispatcher } from "./queue/dispatcher.js";
+import type { Report } from "./report/report.js";
+import type { Resources } from "./resources.js";
+import type { SpecInput } from "./spec-input.js";
+
+export interface BuildOptions extends SpecOptions {
+  /** The folder to write. An earlier output in it is replaced only when this compile has succeeded. */
+  readonly output: string;
+  /** A folder, or false to neither read nor write a cache. Default: SPARSEC_CACHE_DIR, or else the user's cache folder. */
+  readonly cache?: boolean | string;
+  /** A `redis://` address, through which `sparsec worker` processes take module solves and search candidates. */
+  readonly queue?: string;
+  /** Seconds to go on waiting while the queue has no worker. Default: 10. */
+  readonly queueWait?: number;
+  /** Called with the plan and the spec's warnings before the work starts. */
+  readonly onPlan?: (plan: PlanResult) => void;
+}
+
+export interface Build {
+  /** The analysis, with its scores and its self-written text kept in the cache. */
+  adopt(analysis: Analysis): Promise<Analysis>;
+  /** Call it once the plan is known, for what its work may use. */
+  start(plan: PlanResult): Promise<Resources>;
+}
+
+/** Runs `compile`, unless the output folder already holds what it would write. */
+export async function asBuild(
+  input: SpecInput,
+  options: BuildOptions,
+  compile: (build: Build) => Promise<Report>,
+): Promise<Report> {
+  const started = performance.now();
+  options.signal?.throwIfAborted();
+  const cache = Cache.open(options);
+  const record = cache.enabled ? BuildRecord.of(cache, input, options) : undefined;
+  const earlier = await record?.find();
+  if (earlier) {
+    options.onPlan?.(earlier.plan);
+    const seconds = Math.round(performance.now() - started) / 1000;
+    return { ...earlier.report, seconds, evaluationSeconds: 0, cache: cache.summary(), upToDate: true };
+  }
+
+  const scratch = new Scratch(options.output);
+  let plan: PlanResult | undefined;
+  let workers: Dispatcher | undefined;
+  try {
+    const report = await compile({
+      adopt: async (analysis) => {
+        const known = record?.spec.source.text === analysis.spec.source.text && (await record.begin(analysis.imported));
+        return known ? withKeptScores(analysis, record, cache) : analysis;
+      },
+      start: async (given) => {
+        plan = given;
+        scratch.room = given.memory.activations;
+        if (options.queue !== undefined) workers = await Dispatcher.connect(options.queue, cache, options);
+        return { cache, activations: scratch, results: scratch, workers };
+      },
+    });
+    if (plan) record?.keep({ plan, report });
+    return report;
+  } finally {
+    await workers?.close();
+    scratch.close();
+    cache.trim();
+  }
+}

@@ -1,0 +1,106 @@
+/** What a finished build was made from and what it wrote, so that the same build can end before it reads any data. */
+import { join, resolve } from "node:path";
+import { checkSpec, type Spec } from "../../dsl/index.js";
+import { SparsecError } from "../../runtime/errors.js";
+import type { SpecOptions } from "../analyze.js";
+import { catalogueWith } from "../catalogue.js";
+import { REPORT_FILE } from "../emit/output.js";
+import { importModel } from "../import/import.js";
+import type { ImportedModel } from "../import/imported.js";
+import type { PlanResult } from "../preview.js";
+import { downloadOptions } from "../progress.js";
+import type { Report } from "../report/report.js";
+import { readSpec, type SpecInput } from "../spec-input.js";
+import type { Cache } from "./cache.js";
+import { callStamps, statusStamp } from "./stamps.js";
+
+export interface Finished {
+  readonly plan: PlanResult;
+  readonly report: Report;
+}
+
+interface Entry extends Finished {
+  readonly models: string;
+  readonly written: string;
+}
+
+type Options = SpecOptions & { readonly output: string; readonly device?: string };
+
+export class BuildRecord {
+  /** Taken before the data is read, so that an edit made during a build is never taken for part of it. */
+  private readonly stamps: ReadonlyMap<object, unknown>;
+  private readonly key: string;
+  private models?: string;
+
+  private constructor(
+    private readonly cache: Cache,
+    readonly spec: Spec,
+    private readonly directory: string,
+    private readonly options: Options,
+  ) {
+    const { set, methods, device, output } = options;
+    this.stamps = this.stampData();
+    this.key = cache.key("build", spec.source, directory, set, methods, device, resolve(output), [
+      ...this.stamps.values(),
+    ]);
+  }
+
+  /** Undefined for a spec with errors, which the analysis then reports. */
+  static of(cache: Cache, input: SpecInput, options: Options): BuildRecord | undefined {
+    const { source, directory } = readSpec(input);
+    const set = Object.fromEntries(Object.entries(options.set ?? {}).map(([name, value]) => [name, String(value)]));
+    const { spec } = checkSpec(source, catalogueWith(options.methods), set);
+    return spec && new BuildRecord(cache, spec, directory, options);
+  }
+
+  private stampData(): Map<object, unknown> {
+    return callStamps(this.spec, catalogueWith(this.options.methods), this.directory);
+  }
+
+  private dataUnchanged(): boolean {
+    return JSON.stringify([...this.stampData().values()]) === JSON.stringify([...this.stamps.values()]);
+  }
+
+  /** Of one of this spec's calls. */
+  stampOf(call: object): unknown {
+    return this.stamps.get(call);
+  }
+
+  private async stampModels(known?: ImportedModel): Promise<string> {
+    const importing = { ...downloadOptions(this.options), directory: this.directory };
+    const { model, base } = this.spec;
+    const all = [known ?? (await importModel(model.value, importing))];
+    if (base) all.push(await importModel(base.value, importing));
+    const stamps = all.map(({ revision, companions, paths = [] }) => [revision, companions, paths.map(statusStamp)]);
+    return this.cache.key("models", stamps);
+  }
+
+  private stampOutput({ files }: Report): string {
+    return JSON.stringify(
+      [REPORT_FILE, ...Object.keys(files)].map((name) => statusStamp(join(this.options.output, name))),
+    );
+  }
+
+  /** The earlier build, if nothing that it read or wrote has changed. */
+  async find(): Promise<Finished | undefined> {
+    const entry = this.cache.get<Entry>(this.key);
+    if (!entry || entry.written !== this.stampOutput(entry.report)) return undefined;
+    const models = await this.stampModels().catch((error) => {
+      if (!(error instanceof SparsecError)) throw error;
+    });
+    return models === entry.models ? entry : undefined;
+  }
+
+  /** Call it once the data has been read. False when a file changed meanwhile, so that the stamps say nothing of it. */
+  async begin(imported: ImportedModel): Promise<boolean> {
+    if (this.dataUnchanged()) this.models = await this.stampModels(imported);
+    return this.models !== undefined;
+  }
+
+  /** Call it once the output is in place. */
+  keep(finished: Finished): void {
+    const { models } = this;
+    if (models === undefined || !this.dataUnchanged()) return;
+    this.cache.put(this.key, { ...finished, models, written: this.stampOutput(finished.report) } satisfies Entry);
+  }
+}
