@@ -8,7 +8,7 @@ import { readDelimited } from "./delimited.js";
 import { resolvePath, sha256 } from "./files.js";
 import { readJsonTable } from "./json-table.js";
 import type { Provenance } from "./source.js";
-import { foldName, type Table } from "./table.js";
+import { foldName, type Row, type Table } from "./table.js";
 
 /** The options of every source and metric that reads text. */
 export const corpusOptions = {
@@ -37,6 +37,8 @@ export interface Corpus {
   text(): string;
   /** A table's rows, or the lines of plain text, without the empty ones. */
   records(): TextRecord[];
+  /** The label of one of those records as it is written, and where. */
+  labelOf(record: TextRecord): [label: string, place: string];
   readonly provenance: Provenance;
 }
 
@@ -77,22 +79,36 @@ function open(options: CorpusOptions, directory: string, needsTable: boolean) {
   return { path, content, provenance, table };
 }
 
+const noLabels = (path: string): SparsecError =>
+  new SparsecError("data-option", `${path} is read as plain text, which has no labels.`, "Use CSV, TSV or JSONL.");
+
 export function readCorpus(options: CorpusOptions, directory: string): Corpus {
   const { path, content, provenance, table } = open(options, directory, false);
   if (table === undefined) {
     const records = (): TextRecord[] =>
       content.split("\n").flatMap((line) => (line.trim() ? { text: line.trim() } : []));
-    return { path, provenance, text: () => content, records };
+    const labelOf = (): never => {
+      throw noLabels(path);
+    };
+    return { path, provenance, text: () => content, records, labelOf };
   }
-  const { column, pair } = new Columns(table, options).texts();
-  const records = table.rows
-    .filter(({ cells }) => cells[column])
-    .map(({ cells }) => ({ text: cells[column], pair: (pair !== undefined && cells[pair]) || undefined }));
+  const columns = new Columns(table, options);
+  const { column, pair } = columns.texts();
+  const rows = table.rows.filter(({ cells }) => cells[column]);
+  const records = rows.map(({ cells }) => ({
+    text: cells[column],
+    pair: (pair !== undefined && cells[pair]) || undefined,
+  }));
   if (records.length === 0) {
     throw new SparsecError("data-empty", `Column ${column + 1} of ${path} is empty.`, "Name another with `column:`.");
   }
   const text = (): string => records.map(({ text, pair }) => (pair ? `${text}\n${pair}\n` : `${text}\n`)).join("");
-  return { path, provenance, text, records: () => records };
+  const sources = new Map<TextRecord, Row>(records.map((record, index) => [record, rows[index]]));
+  const labelOf = (record: TextRecord): [string, string] => {
+    const row = sources.get(record) as Row;
+    return [columns.cell(row, columns.required("label")), `${table.file}, line ${row.line}`];
+  };
+  return { path, provenance, text, records: () => records, labelOf };
 }
 
 /** For metrics, which need labels or scores beside the text. */
@@ -102,9 +118,5 @@ export function readTable(
 ): { table: Table; columns: Columns; provenance: Provenance } {
   const { path, table, provenance } = open(options, directory, true);
   if (table) return { table, columns: new Columns(table, options), provenance };
-  throw new SparsecError(
-    "data-option",
-    `${path} is read as plain text, which has no labels.`,
-    "Use CSV, TSV or JSONL.",
-  );
+  throw noLabels(path);
 }

@@ -3,10 +3,12 @@ import { basename, join } from "node:path";
 import type { OptionSpecs } from "../../dsl/catalogue.js";
 import { SparsecError } from "../../runtime/errors.js";
 import { Tensor } from "../../runtime/tensor.js";
+import { labelReader } from "../evaluate/classify.js";
 import type { ImportedModel } from "../import/imported.js";
 import { resolvePath } from "./files.js";
 import { checkImage, decodeImage, listImages } from "./image-files.js";
 import { feedableInputs, fitsShape, fixedSize, shapeText } from "./inputs.js";
+import { labelOfImage, labelsIfAny } from "./labels.js";
 import { loadPreprocessor } from "./preprocessor.js";
 import { choose } from "./sampling.js";
 import type { DataContext, DataSource, Feeds, Provenance } from "./source.js";
@@ -86,6 +88,10 @@ export const images: DataSource<typeof imageOptions> = {
       samples: names.length,
       tokens: names.length,
       provenance,
+      ...labelsIfAny(() => {
+        const classOf = labelReader(context.imported);
+        return names.map((name) => [classOf(labelOfImage(name), name)]);
+      }),
       async load(work) {
         const loaded: Feeds[] = [];
         for (const index of names.keys()) {

@@ -1,4 +1,5 @@
 import type { CatalogueEntry, OptionSpecs, Options } from "../../dsl/catalogue.js";
+import type { SparsecError } from "../../runtime/errors.js";
 import type { InferenceSession } from "../../runtime/node.js";
 import type { Model } from "../../runtime/onnx/ir.js";
 import type { Tensor } from "../../runtime/tensor.js";
@@ -31,6 +32,10 @@ export interface PreparedData {
   /** Rows that a module will see over all samples, as far as that is known: tokens, or one for each image. */
   readonly tokens: number;
   readonly provenance: Provenance;
+  /** For each sample, the class of each of its rows. */
+  readonly labels?: readonly Int32Array[];
+  /** Why there are no labels, for data that could have had some. */
+  readonly unlabelled?: SparsecError;
   load(work: Work): Promise<Feeds[]>;
 }
 

@@ -5,7 +5,7 @@ import { listOf, nearest } from "../../dsl/suggest.js";
 import { SparsecError } from "../../runtime/errors.js";
 import { causalFeeds } from "../../runtime/generate/feeds.js";
 import { storedTensor } from "../../runtime/onnx/build.js";
-import { toValue } from "../../runtime/onnx/constants.js";
+import { toNumbers, toValue } from "../../runtime/onnx/constants.js";
 import type { StoredTensor, ValueInfo } from "../../runtime/onnx/ir.js";
 import { arrayTypeOf } from "../../runtime/ops/allocate.js";
 import { Tensor } from "../../runtime/tensor.js";
@@ -16,12 +16,14 @@ import { decodeSafetensors } from "../import/safetensors.js";
 import { cacheShape, contextLength } from "../import/traits.js";
 import { readBytes, resolvePath, sha256 } from "./files.js";
 import { feedableInputs, fitsShape, fixedSize, shapeText } from "./inputs.js";
+import { labelsIfAny } from "./labels.js";
 import { decodeNpy, isNpy } from "./npy.js";
 import { spread } from "./sampling.js";
 import type { DataSource, Feeds } from "./source.js";
 
 const maximumBytes = 2_000_000_000;
 const mostByDefault = 1024;
+const labelsName = "labels";
 
 const mismatch = (message: string, hint?: string): SparsecError => new SparsecError("data-mismatch", message, hint);
 
@@ -37,7 +39,35 @@ function readArrays(bytes: Uint8Array, path: string, inputs: readonly ValueInfo[
     return new Map([[name, decodeNpy(bytes, path)]]);
   }
   const arrays = decodeSafetensors(bytes, path);
-  return names.length === 1 && arrays.size === 1 ? new Map([[names[0], [...arrays.values()][0]]]) : arrays;
+  const [only, ...others] = [...arrays].filter(([name]) => name !== labelsName);
+  if (names.length !== 1 || !only || others.length > 0) return arrays;
+  arrays.delete(only[0]);
+  return arrays.set(names[0], only[1]);
+}
+
+/** The classes of the rows of each chosen sample. `rows` counts the rows in the file, and `each` those in a sample. */
+function classesOf(
+  array: StoredTensor | undefined,
+  path: string,
+  chosen: readonly number[],
+  rows: number,
+  each: number,
+): number[][] {
+  const hint = `Save one class number for each sample, as a tensor named ${labelsName} or in a .npy given as \`labels:\`.`;
+  if (!array) throw new SparsecError("data-label", `${path} has no labels.`, hint);
+  if (elementCount(array.dims) !== rows) {
+    throw new SparsecError(
+      "data-label",
+      `The labels for ${path} have shape ${shapeText(array.dims)}, for ${rows} samples.`,
+      hint,
+    );
+  }
+  const classes = toNumbers(array);
+  const stray = classes.findIndex((label) => !(label >= 0 && label === (label | 0)));
+  if (stray >= 0) {
+    throw new SparsecError("data-label", `Sample ${stray + 1} of ${path} has the label ${classes[stray]}.`, hint);
+  }
+  return chosen.map((index) => classes.slice(index * each, (index + 1) * each));
 }
 
 /** An array as runs of the model: `count` consecutive pieces of shape `dims`. */
@@ -107,6 +137,7 @@ function countTokens({ attention_mask: mask, input_ids: ids, ...others }: Feeds)
 const options = {
   file: { type: "path", required: true, summary: "A .npy or safetensors file whose first axis counts the samples." },
   samples: { type: "integer", min: 1, summary: `How many to take. Default: all, up to ${mostByDefault}.` },
+  labels: { type: "path", summary: "For training: a .npy of class numbers. Default: the file's tensor named labels." },
 } as const satisfies OptionSpecs;
 
 export const tensors: DataSource<typeof options> = {
@@ -115,7 +146,7 @@ export const tensors: DataSource<typeof options> = {
   summary: "Ready-made inputs for any model.",
   options,
   positional: ["file"],
-  async prepare({ file, samples }, context) {
+  async prepare({ file, samples, labels }, context) {
     const path = resolvePath(context.directory, file);
     const bytes = readBytes(path, maximumBytes);
     const inputs = feedableInputs(context.imported.model);
@@ -130,21 +161,31 @@ export const tensors: DataSource<typeof options> = {
       throw mismatch(`${path} has no tensor for the input ${input.name}.`, hint);
     });
     if (pieces.length === 0) throw mismatch("The model has no inputs to feed.");
-    const unused = [...arrays.keys()].filter((name) => !inputs.some((input) => input.name === name));
+    const unused = [...arrays.keys()].filter(
+      (name) => name !== labelsName && !inputs.some((input) => input.name === name),
+    );
     if (unused.length > 0) context.warn(`${path} has tensors that are not inputs of the model: ${listOf(unused)}.`);
 
     // An input with one piece is the same in every sample.
     const count = Math.max(...pieces.map(({ count }) => count));
     const odd = pieces.find((piece) => piece.count !== count && piece.count !== 1);
     if (odd) throw mismatch(`${path} has ${odd.count} samples of ${odd.input.name}, but ${count} of another input.`);
-    const feeds = spread(count, samples ?? Math.min(count, mostByDefault), context, `samples in ${path}`).map(
-      (index) => {
-        const given = Object.fromEntries(pieces.map((piece) => [piece.input.name, pieceOf(piece, index, path)]));
-        return complete(given, inputs, context.imported);
-      },
-    );
+    const chosen = spread(count, samples ?? Math.min(count, mostByDefault), context, `samples in ${path}`);
+    const feeds = chosen.map((index) => {
+      const given = Object.fromEntries(pieces.map((piece) => [piece.input.name, pieceOf(piece, index, path)]));
+      return complete(given, inputs, context.imported);
+    });
     const tokens = sumOf(feeds, countTokens);
-    const provenance = { file: basename(path), sha256: sha256(bytes), samples: feeds.length, tokens };
-    return { samples: feeds.length, tokens, provenance, load: async () => feeds };
+    const labelPath = labels && resolvePath(context.directory, labels);
+    const labelArray = labelPath ? decodeNpy(readBytes(labelPath, maximumBytes), labelPath) : arrays.get(labelsName);
+    const { array, dims } = pieces.find((piece) => piece.count === count) as Pieces;
+    const each = dims[0] ?? 1;
+    // Rows past the last whole batch have labels too.
+    const rows = array.dims.length === dims.length ? (array.dims[0] ?? 1) : count * each;
+    const classes = labelsIfAny(() => classesOf(labelArray, path, chosen, rows, each));
+    const labelled = labelPath &&
+      labelArray && { labels: basename(labelPath), labelsSha256: sha256(labelArray.bytes()) };
+    const provenance = { file: basename(path), sha256: sha256(bytes), ...labelled, samples: feeds.length, tokens };
+    return { samples: feeds.length, tokens, provenance, ...classes, load: async () => feeds };
   },
 };

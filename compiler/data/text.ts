@@ -2,7 +2,9 @@
 import type { OptionSpecs } from "../../dsl/catalogue.js";
 import { SparsecError } from "../../runtime/errors.js";
 import { sumOf } from "../collections.js";
-import { type Corpus, corpusOptions, readCorpus } from "./corpus.js";
+import { labelReader } from "../evaluate/classify.js";
+import { type Corpus, corpusOptions, readCorpus, type TextRecord } from "./corpus.js";
+import { labelsIfAny } from "./labels.js";
 import { choose } from "./sampling.js";
 import type { DataContext, DataSource } from "./source.js";
 import { TextModel, type TokenSample } from "./text-model.js";
@@ -43,26 +45,33 @@ export function sampleWindows({ model, corpus, length, context }: Sampling, samp
   return chosen.map((start) => ({ ids: ids.slice(start, start + length) }));
 }
 
-function sampleRecords({ model, corpus, length, context }: Sampling, samples: number): TokenSample[] {
+type RecordSample = TokenSample & { readonly record?: TextRecord };
+
+function sampleRecords({ model, corpus, length, context }: Sampling, samples: number): RecordSample[] {
   let records = corpus.records();
   // An embedding model never sees two texts at once.
   if (model.task === "embedding")
     records = records.flatMap(({ text, pair }) => (pair ? [{ text }, { text: pair }] : { text }));
   const chosen = choose(records, samples, context, `records in ${corpus.path}`);
-  return chosen.map((record) => model.encode(record, length)).filter(({ ids }) => ids.length > 0);
+  return chosen.map((record) => ({ ...model.encode(record, length), record })).filter(({ ids }) => ids.length > 0);
 }
 
-export const text: DataSource<typeof textOptions> = {
+const sourceOptions = {
+  ...textOptions,
+  label: { type: "string", summary: "For training: the column that holds each class, as a name or a number from 0." },
+} as const satisfies OptionSpecs;
+
+export const text: DataSource<typeof sourceOptions> = {
   stage: "calibrate",
   name: "text",
   summary: "Text from a file.",
-  options: textOptions,
+  options: sourceOptions,
   positional: ["file"],
   async prepare(options, context) {
     const model = new TextModel(context.imported);
     const length = model.length(options.length);
     const corpus = readCorpus(options, context.directory);
-    const samples =
+    const samples: RecordSample[] =
       model.task === "causal"
         ? sampleWindows({ model, corpus, length, context }, options.samples ?? 16)
         : sampleRecords({ model, corpus, length, context }, options.samples ?? 128);
@@ -74,7 +83,12 @@ export const text: DataSource<typeof textOptions> = {
     }
     const tokens = sumOf(samples, ({ ids }) => ids.length);
     const feeds = samples.map((sample) => model.feeds(sample));
+    const classes = (): number[][] => {
+      const classOf = labelReader(context.imported);
+      return samples.map(({ record }) => [classOf(...corpus.labelOf(record as TextRecord))]);
+    };
     return {
+      ...(model.task === "classification" && labelsIfAny(classes)),
       samples: samples.length,
       tokens,
       provenance: { ...corpus.provenance, window: length, samples: samples.length, tokens },

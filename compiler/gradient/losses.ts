@@ -1,0 +1,90 @@
+/** Losses over the rows of an output. Each gives its sum over the rows that count, and the gradient of that sum. */
+import { SparsecError } from "../../runtime/errors.js";
+import type { Value } from "../../runtime/value.js";
+import { gradientKernels } from "../kernels/gradient.js";
+import { assign, scale, scaleRows, subtract } from "../linalg/entrywise.js";
+import { columnRange, type Matrix, zeros } from "../linalg/matrix.js";
+import { dot, total } from "../linalg/reduce.js";
+import type { Run } from "./batches.js";
+import type { LossName } from "./objective.js";
+
+const isReal = (mask: Value | undefined, at: number): boolean => mask === undefined || Number(mask.data[at]) !== 0;
+
+/** 0 for each row that is not padding, and -1 for the others. */
+export function realRows({ values }: Run, rows: number): Int32Array {
+  const mask = values.decoder_input_ids ? values.decoder_attention_mask : values.attention_mask;
+  return new Int32Array(rows).map((_, row) => (mask?.data.length !== rows || isReal(mask, row) ? 0 : -1));
+}
+
+/** The class that each row should give, or -1 for a row that does not count. */
+export function targetsOf(loss: LossName, run: Run, rows: number): Int32Array {
+  if (loss === "distill") return realRows(run, rows);
+  if (loss === "labels") {
+    const { labels } = run;
+    // A fixed batch repeats one sample.
+    if (labels?.length === rows || labels?.length === 1)
+      return new Int32Array(rows).map((_, row) => labels[row % labels.length]);
+    throw new SparsecError("data-label", `The model gives ${rows} rows of scores, for ${labels?.length ?? 0} labels.`);
+  }
+  const { input_ids: ids, attention_mask: mask } = run.values;
+  if (ids?.data.length !== rows) {
+    throw new SparsecError("loss-mismatch", "The next-token loss needs scores for every token of input_ids.");
+  }
+  const length = ids.dims[ids.dims.length - 1];
+  const follows = (row: number): boolean => (row + 1) % length !== 0 && isReal(mask, row) && isReal(mask, row + 1);
+  return new Int32Array(rows).map((_, row) => (follows(row) ? Number(ids.data[row + 1]) : -1));
+}
+
+/** A single logit stands for two classes, split at zero. */
+function twoClasses(logits: Matrix): Matrix {
+  const both = zeros(logits.rows, 2);
+  assign(columnRange(both, 1, 2), logits);
+  return both;
+}
+
+/** Cross-entropy with `targets` or, given `reference`, the KL divergence from it. `gradient` may be `logits`. */
+export function softmaxLoss(
+  logits: Matrix,
+  reference: Matrix | undefined,
+  targets: Int32Array,
+  gradient: Matrix,
+): number {
+  const { rows, cols } = logits;
+  if (cols === 1) {
+    const both = twoClasses(logits);
+    const loss = softmaxLoss(both, reference && twoClasses(reference), targets, both);
+    assign(gradient, columnRange(both, 1, 2));
+    return loss;
+  }
+  const stray = targets.find((target) => target >= cols);
+  if (stray !== undefined) {
+    const message = `The data has the class or token ${stray}, and the model scores only ${cols}.`;
+    throw new SparsecError("data-label", message, "Check that the labels, or the tokenizer, belong to this model.");
+  }
+  const losses = new Float64Array(rows);
+  gradientKernels.softmaxLoss(logits.data, reference?.data, targets, gradient.data, losses, rows, cols);
+  return total(losses);
+}
+
+/** `weight` times each row's mean squared difference from `reference`. */
+export function squaredLoss(
+  output: Matrix,
+  reference: Matrix,
+  targets: Int32Array,
+  gradient: Matrix,
+  weight = 1,
+): number {
+  subtract(output, reference, gradient);
+  if (targets.includes(-1))
+    scaleRows(
+      gradient,
+      Float32Array.from(targets, (target) => Number(target >= 0)),
+      gradient,
+    );
+  const loss = (weight * dot(gradient, gradient)) / output.cols;
+  scale(gradient, (2 * weight) / output.cols, gradient);
+  return loss;
+}
+
+export const countOf = (targets: Int32Array): number =>
+  targets.reduce((count, target) => count + Number(target >= 0), 0);

@@ -1,0 +1,189 @@
+/**
+ * From a model to the steps that can be run forwards and backwards. The runtime's own loader packs weights and hides
+ * values inside epilogues, so only its operators and pattern matchers are used here. Halves are computed as float32.
+ */
+import { SparsecError } from "../../runtime/errors.js";
+import { Constants } from "../../runtime/execute/constants.js";
+import { inlineFunctions } from "../../runtime/execute/inline.js";
+import { type Inputs, labelOf } from "../../runtime/execute/step.js";
+import { readActivationMode, readPacked, zeroedCount } from "../../runtime/formats/operators.js";
+import { unpack } from "../../runtime/formats/pack.js";
+import { sparsifyRows } from "../../runtime/kernels/sparsify.js";
+import { readInt } from "../../runtime/onnx/attributes.js";
+import { constantOf } from "../../runtime/onnx/constants.js";
+import { dataTypeOf } from "../../runtime/onnx/data-types.js";
+import type { Model, Node, StoredTensor } from "../../runtime/onnx/ir.js";
+import { extractModel, nodeReads } from "../../runtime/onnx/traverse.js";
+import { floatsOf } from "../../runtime/ops/limits.js";
+import type { Allocate, Compute } from "../../runtime/ops/operator.js";
+import { findOperator } from "../../runtime/ops/table.js";
+import type { Value } from "../../runtime/value.js";
+import { isFloat } from "../modules/constants.js";
+import { operatorName } from "../modules/dataflow.js";
+import { fused, isAttention, withoutTransposes } from "./fuse.js";
+import { fusedAttention } from "./rules/attention.js";
+import { passedThrough } from "./rules/elementwise.js";
+import { flatOperators, rules } from "./rules/index.js";
+import { trainingBatchNorm } from "./rules/normalization.js";
+import type { Derivative } from "./rules/rule.js";
+
+export interface Step {
+  readonly node: Node;
+  /** Undefined asks for `members` to run instead. */
+  compute(inputs: Inputs, allocate: Allocate): Value[] | undefined;
+  readonly members?: readonly Step[];
+  /** Absent when nothing trainable lies behind the node. */
+  readonly derivative?: Derivative;
+}
+
+export interface ProgramSettings {
+  readonly outputs: readonly string[];
+  /** Values that are supplied rather than computed, beside the model's inputs. */
+  readonly known?: Iterable<string>;
+  /** Values that are supplied and want a gradient. */
+  readonly sources?: Iterable<string>;
+  /** BatchNorm uses each batch's own statistics. */
+  readonly training?: boolean;
+}
+
+export interface Program {
+  readonly inputs: readonly string[];
+  readonly steps: readonly Step[];
+  readonly constants: Constants;
+  /** The values that depend on a source. */
+  readonly active: ReadonlySet<string>;
+}
+
+export const widened = (value: Value): Value =>
+  value.type === "float16" || value.type === "bfloat16" ? { ...value, type: "float32" } : value;
+
+/** The values in which a BatchNorm in training gives its mean, its variance, and how many values they are over. */
+export const statisticNames = ({ outputs }: Node): string[] =>
+  ["mean", "variance", "count"].map((name) => `${outputs[0]}#${name}`);
+
+const loaded = new WeakMap<StoredTensor, WeakRef<ArrayBufferView>>();
+
+/** A teacher and its student read many of the same tensors, and should hold one copy. */
+function readOnce(tensor: StoredTensor): StoredTensor {
+  let bytes: Uint8Array | undefined;
+  const read = (): Uint8Array => {
+    bytes ??= (loaded.get(tensor)?.deref() as Uint8Array | undefined) ?? tensor.bytes();
+    loaded.set(tensor, new WeakRef(bytes));
+    return bytes;
+  };
+  return { type: tensor.type, dims: tensor.dims, byteLength: tensor.byteLength, bytes: read };
+}
+
+function unsupported(node: Node, problem: string): SparsecError {
+  const { name, operator } = labelOf(node);
+  const hint = "Use the model's safetensors, or an export that no optimizer has fused.";
+  return new SparsecError("gradient-unsupported", `${operator} (node "${name}") ${problem}.`, hint);
+}
+
+const castsTo = (node: Node) => (operatorName(node) === "Cast" ? dataTypeOf(readInt(node, "to")) : undefined);
+
+function thinning(node: Node): Compute | undefined {
+  const mode = readActivationMode(node);
+  const width = readInt(node, "width", 0);
+  const count = mode ? zeroedCount(mode, width) : 0;
+  const compute: Compute = (inputs, allocate) => {
+    const input = inputs[0] as Value;
+    if (count === 0) return [input];
+    const output = allocate(input.type, input.dims);
+    sparsifyRows(floatsOf(input), input.data.length / width, width, count, floatsOf(output));
+    return [output];
+  };
+  return mode && compute;
+}
+
+class Builder {
+  readonly constants = new Constants();
+
+  /** @param active Grows to hold every value that depends on a source. */
+  constructor(
+    private readonly model: Model,
+    supplied: ReadonlySet<string>,
+    private readonly active: Set<string>,
+    private readonly training: boolean,
+  ) {
+    for (const [name, tensor] of model.graph.initializers)
+      if (!supplied.has(name)) this.constants.store(name, readOnce(tensor));
+  }
+
+  private operator(node: Node): Compute {
+    const target = castsTo(node);
+    if (target === "float16" || target === "bfloat16") {
+      return this.operator({ ...node, attributes: new Map([["to", { kind: "int", value: 1 }]]) });
+    }
+    const opset = this.model.opsets.get(node.domain) ?? 1;
+    const constant = (index: number) => this.constants.get(node.inputs[index] ?? "");
+    const compute = findOperator(node)?.({ node, opset, constant }) ?? thinning(node);
+    if (!compute) throw unsupported(node, "cannot be run while training");
+    return compute;
+  }
+
+  /** Takes a node out of the graph if its results are constants. */
+  fold(node: Node): boolean {
+    const { constants } = this;
+    const stored = constantOf(node);
+    if (stored) constants.store(node.outputs[0], readOnce(stored));
+    else if (node.inputs.length === 0 || !constants.canFold(node)) return false;
+    else {
+      const packed = readPacked(node, (name) => constants.stored(name));
+      const dims = packed ? [packed.rows, packed.cols] : [];
+      if (packed) constants.define(node, () => [{ type: "float32", dims, data: unpack(packed).values }]);
+      else {
+        const compute = this.operator(node);
+        constants.fold(node, (inputs, allocate) =>
+          compute(
+            inputs.map((input) => input && widened(input)),
+            allocate,
+          ),
+        );
+      }
+    }
+    return true;
+  }
+
+  steps(node: Node): Step[] {
+    const isActive = (name: string): boolean => this.active.has(name);
+    if (isAttention(node)) {
+      const members = node.members.flatMap((member) => this.steps(member));
+      // A mask that is learned, such as a position bias, needs the scores' own gradient.
+      if (node.inputs.slice(3).some(isActive)) return members;
+      const { compute, derivative } = fusedAttention(node);
+      return [{ node, compute, members, derivative: isActive(node.outputs[0]) ? derivative : undefined }];
+    }
+    const name = operatorName(node);
+    const passes = !flatOperators.has(name) && isFloat(castsTo(node) ?? "float32") && nodeReads(node).some(isActive);
+    if (passes) for (const output of node.outputs.filter(Boolean)) this.active.add(output);
+    if (name === "BatchNormalization" && this.training) {
+      const { compute, derivative } = trainingBatchNorm(node);
+      const own = { ...node, inputs: node.inputs.slice(0, 3), outputs: [node.outputs[0], ...statisticNames(node)] };
+      return [{ node: own, compute, derivative: passes ? derivative : undefined }];
+    }
+    const compute = this.operator(node);
+    if (!passes) return [{ node, compute }];
+    const derivative = (readActivationMode(node) ? passedThrough : rules.get(name))?.(node, compute);
+    if (!derivative || node.inputs.slice(derivative.inputs ?? Infinity).some(isActive)) {
+      throw unsupported(node, "has no gradient, and lies between the loss and a weight that would be trained");
+    }
+    return [{ node, compute, derivative }];
+  }
+}
+
+/** Reads no weight. Throws a SparsecError with code `gradient-unsupported` for a node that has no rule. */
+export function buildProgram(
+  whole: Model,
+  { outputs, known = [], sources = [], training = false }: ProgramSettings,
+): Program {
+  const active = new Set(sources);
+  const supplied = new Set([...known, ...active]);
+  const model = extractModel(withoutTransposes(inlineFunctions(whole)), outputs, supplied);
+  const builder = new Builder(model, supplied, active, training);
+  const { constants } = builder;
+  const nodes = model.graph.nodes.filter((node) => !builder.fold(node));
+  const steps = fused(nodes, outputs, constants, model.opsets.get("") ?? 1).flatMap((node) => builder.steps(node));
+  const inputs = model.graph.inputs.map(({ name }) => name).filter((name) => !constants.has(name));
+  return { inputs, steps, constants, active };
+}

@@ -1,0 +1,89 @@
+/** What the `recover` methods share. */
+import type { CatalogueEntry, OptionSpecs, Options } from "../../dsl/catalogue.js";
+import type { Model } from "../../runtime/onnx/ir.js";
+import type { Variable } from "../gradient/network.js";
+import type { Example } from "../gradient/objective.js";
+import type { Trainable } from "../gradient/variables.js";
+import { countNonzeroBytes } from "../kernels/count.js";
+import { norm } from "../linalg/reduce.js";
+import type { Module } from "../modules/module.js";
+import type { Task } from "../progress.js";
+import { Adam } from "./adam.js";
+import { loopOptions } from "./method.js";
+import type { LossCurve } from "./report.js";
+import type { Volume } from "./statement.js";
+
+/** A compressed model whose variables are to be trained in place. */
+export interface Recovery {
+  readonly student: Trainable;
+  /** The dense model. */
+  readonly teacher: Model;
+  /** The dense model in the student's basis, so that their hidden values compare. */
+  readonly aligned: Model;
+  /** All of the model's, in running order. */
+  readonly modules: readonly Module[];
+  /** The modules that use each weight or factor. Biases and norms are not here. */
+  readonly users: ReadonlyMap<Variable, readonly Module[]>;
+  readonly masks: ReadonlyMap<Variable, Uint8Array>;
+  readonly examples: readonly Example[];
+  /** Covers all of the above and the options, for the cache. */
+  readonly key: string;
+}
+
+/** For the plan. Counts are of matrix entries, masked or not, because training multiplies by them all. */
+export interface RecoverySize extends Volume {
+  readonly modules: readonly Module[];
+  /** How many more the compressed model multiplies by than the dense one. */
+  readonly added: number;
+  readonly trained: number;
+}
+
+export const recoveryOptions = (defaults: Parameters<typeof loopOptions>[0]) => {
+  const loop = loopOptions({ warmup: 0.05, clip: 1, ...defaults });
+  return {
+    ...loop,
+    batch: {
+      type: "integer",
+      min: 1,
+      max: 65_536,
+      summary: "Examples in each update. Default: about 1,024 tokens, or 8 pictures.",
+    },
+    lr: { ...loop.lr, summary: "The peak size of an update, as a share of each tensor's typical value." },
+    vectors: { type: "boolean", default: true, summary: "Also train biases and norms." },
+  } as const satisfies OptionSpecs;
+};
+
+type RecoverySpecs = ReturnType<typeof recoveryOptions>;
+
+/** The plan has settled `batch`. */
+export type RecoveryOptions = Options<RecoverySpecs> & { readonly batch: number };
+
+export interface Recoverer extends CatalogueEntry<RecoverySpecs> {
+  readonly stage: "recover";
+  cost(size: RecoverySize, options: RecoveryOptions): number;
+  recover(
+    problem: Recovery,
+    options: RecoveryOptions,
+    task: Task,
+  ): Promise<{ curves: LossCurve[]; trained: Variable[] }>;
+}
+
+export const keptIn = ({ masks }: Pick<Recovery, "masks">, variable: Variable): number => {
+  const mask = masks.get(variable);
+  return mask ? countNonzeroBytes(mask) : variable.values.data.length;
+};
+
+/** A bias may be all zeros, and must still be able to move. */
+const leastVectorSize = 0.02;
+
+/** Adam, with each tensor's rate in proportion to its root mean square: factors and models differ widely in scale. */
+export function relativeAdam(problem: Recovery, variables: readonly Variable[]): Adam {
+  const scales = variables.map((variable) => {
+    const size = norm(variable.values) / Math.sqrt(Math.max(keptIn(problem, variable), 1));
+    return problem.users.has(variable) ? size : Math.max(size, leastVectorSize);
+  });
+  return new Adam(
+    variables.map(({ values }) => values),
+    { beta1: 0.9, beta2: 0.95, epsilon: 1e-12, scales },
+  );
+}
