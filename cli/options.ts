@@ -22,10 +22,13 @@ function assignment(text: string, earlier: Record<string, string> = {}): Record<
   return { ...earlier, [text.slice(0, equals).trim()]: text.slice(equals + 1) };
 }
 
+export const MAX_MEMORY = ["--max-memory <size>", "spill activations to disk to stay within this, as in 8GB"] as const;
+
 export interface CommonFlags {
   readonly json?: boolean;
   readonly threads?: number;
   readonly set?: Record<string, string>;
+  readonly maxMemory?: string;
 }
 
 export function command(program: Command, name: string, description: string): Command {
@@ -50,5 +53,5 @@ export function runOptions({ threads }: CommonFlags): RunOptions {
 }
 
 export function specOptions(flags: CommonFlags): SpecOptions {
-  return { ...runOptions(flags), set: flags.set };
+  return { ...runOptions(flags), set: flags.set, maxMemory: flags.maxMemory };
 }

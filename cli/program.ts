@@ -1,6 +1,7 @@
 import { Command, CommanderError } from "commander";
 import { SparsecError, SpecError, version } from "../compiler/index.js";
 import { addBench } from "./commands/bench.js";
+import { addCache } from "./commands/cache.js";
 import { addCheck } from "./commands/check.js";
 import { addCompile } from "./commands/compile.js";
 import { addDoctor } from "./commands/doctor.js";
@@ -10,6 +11,7 @@ import { addMethods } from "./commands/methods.js";
 import { addPlan } from "./commands/plan.js";
 import { addRun } from "./commands/run.js";
 import { addSweep } from "./commands/sweep.js";
+import { addWorker } from "./commands/worker.js";
 import { exitCodes } from "./options.js";
 import { printJson, showDiagnostics, showError, tell } from "./terminal.js";
 
@@ -23,6 +25,8 @@ const commands = [
   addEval,
   addBench,
   addMethods,
+  addCache,
+  addWorker,
   addDoctor,
 ];
 

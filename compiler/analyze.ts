@@ -40,6 +40,8 @@ export interface SpecOptions extends RunOptions {
   readonly set?: Readonly<Record<string, string | number | boolean>>;
   /** Your own methods, which the spec can then name. */
   readonly methods?: readonly Method[];
+  /** Bytes, or text such as `8GB`. Activations that do not fit go to disk. Default: the machine's memory. */
+  readonly maxMemory?: number | string;
 }
 
 export interface Targeted {

@@ -1,27 +1,24 @@
 /** The whole pipeline: parse, import, check, plan, execute block by block, emit, evaluate, report. */
 
-import { type Analysis, analyze, type SpecOptions } from "./analyze.js";
+import { type Analysis, analyze } from "./analyze.js";
 import { type Fitted, fitBudget, planningCost } from "./budget/fit.js";
 import { PINNED_FILE, pinnedFiles } from "./budget/pin.js";
+import { asBuild, type Build, type BuildOptions } from "./build.js";
 import { type DeviceName, type DeviceUse, withDevice } from "./device/device.js";
 import { checkOutput, REPORT_FILE, writeOutput } from "./emit/output.js";
 import { compress } from "./execute/compress.js";
 import { measureSpeed, useThreads } from "./machine.js";
 import { type Effort, effortOf } from "./plan/effort.js";
-import { type PlanResult, previewOf } from "./preview.js";
+import { previewOf } from "./preview.js";
 import { Task } from "./progress.js";
 import { PAGE_FILE } from "./report/page.js";
 import type { Report } from "./report/report.js";
 import { writeResults } from "./results.js";
 import type { SpecInput } from "./spec-input.js";
 
-export interface CompileOptions extends SpecOptions {
-  /** The folder to write. An earlier output in it is replaced only when this compile has succeeded. */
-  readonly output: string;
+export interface CompileOptions extends BuildOptions {
   /** Where the solvers' large matrix products run. Default: `cpu`, on our own kernels. */
   readonly device?: DeviceName;
-  /** Called with the plan and the spec's warnings before the work starts. */
-  readonly onPlan?: (plan: PlanResult) => void;
 }
 
 /**
@@ -29,21 +26,25 @@ export interface CompileOptions extends SpecOptions {
  * An unmet `require` does not throw: the output is written, and the report's `requirements` say so.
  */
 export function compile(input: SpecInput, options: CompileOptions): Promise<Report> {
-  return withDevice(options.device, (device) => compileOn(device, input, options));
+  return asBuild(input, options, (own) =>
+    withDevice(options.device, (device) => compileOn(own, device, input, options)),
+  );
 }
 
-async function compileOn(device: DeviceUse, input: SpecInput, options: CompileOptions): Promise<Report> {
+async function compileOn(own: Build, device: DeviceUse, input: SpecInput, options: CompileOptions): Promise<Report> {
   const started = performance.now();
   const machine = useThreads(options.threads);
-  const given = await analyze(input, options);
+  const given = await own.adopt(await analyze(input, options));
   const { imported, target } = given;
   const written = [REPORT_FILE, PAGE_FILE, ...(target ? [PINNED_FILE] : [])];
   checkOutput(options.output, [...imported.files(imported.model).keys(), ...imported.companions.keys(), ...written]);
 
   const expected = effortOf(given.plan, given.data, given.metrics);
-  const preview = previewOf(given, expected, measureSpeed());
+  const preview = previewOf(given, expected, measureSpeed(), options.maxMemory);
   options.onPlan?.(preview);
-  const whole = Task.start(options, machine.threads, preview.seconds).divided(planningCost(given) + expected.total);
+  const whole = Task.start(options, machine.threads, preview.seconds)
+    .using(await own.start(preview))
+    .divided(planningCost(given) + expected.total);
 
   const build = async (analysis: Analysis, effort: Effort, fitted: Fitted | undefined, task: Task): Promise<Report> => {
     const compressed = await compress(imported, analysis.plan, analysis.data, effort, task);

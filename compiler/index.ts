@@ -2,6 +2,7 @@
 export type { CatalogueEntry, OptionSpec, OptionValue } from "../dsl/index.js";
 export { SparsecError } from "../runtime/errors.js";
 export { type CheckResult, check, type SpecOptions } from "./analyze.js";
+export { type CacheAmount, type CacheStatus, cacheStatus, pruneCache } from "./cache/manage.js";
 export { catalogue } from "./catalogue.js";
 export { type CompileOptions, compile } from "./compile.js";
 export type { Matrix } from "./linalg/matrix.js";
@@ -18,6 +19,7 @@ export {
 } from "./methods/method.js";
 export { type PlannedModule, type PlanResult, plan } from "./preview.js";
 export type { ProgressEvent, RunOptions } from "./progress.js";
+export { type WorkerEvent, type WorkerOptions, work } from "./queue/worker.js";
 export type { Sweep, SweepPoint } from "./report/curve.js";
 export type * from "./report/report.js";
 export { type LocatedDiagnostic, SpecError, type SpecInput } from "./spec-input.js";

@@ -8,6 +8,7 @@ import { measureSpeed, useThreads } from "./machine.js";
 import { searchesOf } from "./plan/budgets.js";
 import { jobCost, type PlanCost } from "./plan/cost.js";
 import { type Effort, effortOf } from "./plan/effort.js";
+import { type MemoryPlan, planMemory } from "./plan/memory.js";
 import { type Plan, passesOf } from "./plan/recipe.js";
 import { expectedBridgeStorage, plannedBridges, rotationCost, rotationSteps } from "./plan/rotation.js";
 import { expectedBytes } from "./plan/size.js";
@@ -43,6 +44,7 @@ export interface PlanResult {
   readonly target?: { readonly bytes: number; readonly smallest: number };
   /** Estimated from the work and this machine's matrix-product speed. */
   readonly seconds: number;
+  readonly memory: MemoryPlan;
   readonly steps: readonly string[];
   readonly modules: readonly PlannedModule[];
   readonly source: Source;
@@ -79,7 +81,7 @@ function unreachableSizes({ spec }: Analysis, bytes: PlanResult["bytes"]): Diagn
     .map(({ span }) => ({ severity: "warning", code: "size-unlikely", span, message }));
 }
 
-export function previewOf(analysis: Analysis, effort: Effort, speed: number): PlanResult {
+export function previewOf(analysis: Analysis, effort: Effort, speed: number, maxMemory?: number | string): PlanResult {
   const { spec, imported, plan } = analysis;
   const budget = analysis.target?.budget;
   const storage = expectedStorage(plan);
@@ -124,6 +126,7 @@ export function previewOf(analysis: Analysis, effort: Effort, speed: number): Pl
     bytes,
     target: budget && { bytes: budget.limit, smallest: budget.smallest },
     seconds: (planningCost(analysis) + effort.total) / speed,
+    memory: planMemory(analysis, effort, maxMemory),
     steps: [
       ...(plan.shrinking?.plan.steps ?? []).map(({ label }) => `shrinking ${label}`),
       ...plan.steps.map((step) => step.label),
@@ -138,5 +141,10 @@ export function previewOf(analysis: Analysis, effort: Effort, speed: number): Pl
 export async function plan(input: SpecInput, options: SpecOptions = {}): Promise<PlanResult> {
   useThreads(options.threads);
   const analysis = await analyze(input, options);
-  return previewOf(analysis, effortOf(analysis.plan, analysis.data, analysis.metrics), measureSpeed());
+  return previewOf(
+    analysis,
+    effortOf(analysis.plan, analysis.data, analysis.metrics),
+    measureSpeed(),
+    options.maxMemory,
+  );
 }

@@ -13,7 +13,7 @@ import {
 } from "../../compiler/quantities.js";
 import { notesOf } from "../../compiler/report/page.js";
 import { describeFigures } from "../../compiler/report/requirements.js";
-import { type CommonFlags, exitCodes, specCommand, specOptions } from "../options.js";
+import { type CommonFlags, exitCodes, MAX_MEMORY, number, specCommand, specOptions } from "../options.js";
 import { paint, plain, print, printJson, showDiagnostics, table } from "../terminal.js";
 
 function requirementLine(requirement: RequirementReport): string {
@@ -48,20 +48,35 @@ function summarize(report: Report, output: string): void {
     ...noteLines(report),
     ...report.requirements.map(requirementLine),
     ...(report.target ? [`The rules that were chosen are in ${plain(join(output, PINNED_FILE))}.`] : []),
-    `Wrote ${plain(output)} in ${formatSeconds(report.seconds)}.`,
+    report.upToDate ? `${plain(output)} is up to date.` : `Wrote ${plain(output)} in ${formatSeconds(report.seconds)}.`,
   );
+}
+
+interface Flags extends CommonFlags {
+  readonly output?: string;
+  readonly device?: DeviceName;
+  readonly cache: boolean;
+  readonly queue?: string;
+  readonly queueWait?: number;
 }
 
 export function addCompile(program: Command): void {
   specCommand(program, "compile", "compress a model as a spec says")
     .option("-o, --output <folder>", "where to write the model and its report (default: out/NAME)")
     .addOption(new Option("--device <name>", "where large matrix products run (default: cpu)").choices(devices))
-    .action(async (spec: string, flags: CommonFlags & { output?: string; device?: DeviceName }) => {
+    .option("--no-cache", "neither read nor write the build cache")
+    .option(...MAX_MEMORY)
+    .option("--queue <address>", "send solves to sparsec workers through Redis, as in redis://host:6379")
+    .option("--queue-wait <seconds>", "how long to wait while there is no worker (default: 10)", number)
+    .action(async (spec: string, flags: Flags) => {
       const output = flags.output ?? join("out", basename(spec, extname(spec)));
       const report = await compile(spec, {
         ...specOptions(flags),
         output,
         device: flags.device,
+        cache: flags.cache ? undefined : false,
+        queue: flags.queue,
+        queueWait: flags.queueWait,
         onPlan: ({ source, diagnostics }) => showDiagnostics(source, diagnostics),
       });
       if (flags.json) printJson(report);

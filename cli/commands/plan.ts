@@ -1,8 +1,8 @@
 import type { Command } from "commander";
 import { type PlannedModule, type PlanResult, plan } from "../../compiler/index.js";
 import { formatBytes, formatSeconds, formatShare } from "../../compiler/quantities.js";
-import { type CommonFlags, specCommand, specOptions } from "../options.js";
-import { print, printJson, showDiagnostics, table } from "../terminal.js";
+import { type CommonFlags, MAX_MEMORY, specCommand, specOptions } from "../options.js";
+import { plain, print, printJson, showDiagnostics, table } from "../terminal.js";
 
 function row(module: PlannedModule): string[] {
   const { name, shape, sparsity, pattern, defaultMethod, format, bytes, tiedTo, seconds } = module;
@@ -27,9 +27,15 @@ function targetLines({ bytes, smallest }: NonNullable<PlanResult["target"]>): st
   ];
 }
 
+function memoryLine({ peak, during, spilled }: PlanResult["memory"]): string {
+  const disk = spilled > 0 ? `, with ${formatBytes(spilled)} of activations on disk` : "";
+  return `Expected memory: about ${formatBytes(peak)} while ${plain(during)}${disk}.`;
+}
+
 export function addPlan(program: Command): void {
-  specCommand(program, "plan", "show what each module will become, with expected bytes and time").action(
-    async (spec: string, flags: CommonFlags) => {
+  specCommand(program, "plan", "show what each module will become, with expected bytes, time and memory")
+    .option(...MAX_MEMORY)
+    .action(async (spec: string, flags: CommonFlags) => {
       const { source, ...result } = await plan(spec, specOptions(flags));
       showDiagnostics(source, result.diagnostics);
       if (flags.json) return printJson(result);
@@ -39,7 +45,7 @@ export function addPlan(program: Command): void {
         ...(result.target ? targetLines(result.target) : []),
         `Expected size: ${formatBytes(result.bytes.compiled)}, from ${formatBytes(result.bytes.dense)}.`,
         `Expected time: about ${formatSeconds(result.seconds)}, calibration and evaluation included.`,
+        memoryLine(result.memory),
       );
-    },
-  );
+    });
 }

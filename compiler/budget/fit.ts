@@ -3,7 +3,8 @@ import type { Analysis, Targeted } from "../analyze.js";
 import { takenBranches } from "../calibrate/calibrator.js";
 import type { Feeds, PreparedData } from "../data/source.js";
 import { compress } from "../execute/compress.js";
-import { type Build, trialRunner } from "../execute/trial.js";
+import { keptTrials } from "../execute/searches.js";
+import type { Build } from "../execute/trial.js";
 import { taskOf } from "../import/traits.js";
 import { type Effort, effortOf } from "../plan/effort.js";
 import type { Task } from "../progress.js";
@@ -70,7 +71,7 @@ export async function fitBudget<Result>(
     const effort = effortOf(plan, dataOf(fitting.samples), new Map());
     return (await compress(imported, plan, dataOf(fitting.samples), effort, part.divided(effort.total))).model;
   };
-  const runTrial = trialRunner(workload, causal, compressed);
+  const runTrial = keptTrials(workload, causal, compressed);
   const trying = task.part("comparing plans", costs.trying).divided(MOST_TRIALS);
   const trial = samples.length > 1 ? (rules: string) => runTrial(planWith(rules), trying.part("", 1)) : undefined;
   const building = task.part("", effortOf(analysis.plan, given, metrics).total);

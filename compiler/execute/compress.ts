@@ -3,6 +3,7 @@
 import { takenBranches } from "../calibrate/calibrator.js";
 import type { PreparedData } from "../data/source.js";
 import { rewriteModel } from "../emit/rewrite.js";
+import { collectGarbage } from "../garbage.js";
 import { defaultLoss } from "../gradient/modules.js";
 import type { ImportedModel } from "../import/imported.js";
 import { taskOf } from "../import/traits.js";
@@ -15,11 +16,12 @@ import { shrinkModel } from "../shrink/shrink.js";
 import { assertFinite } from "./error.js";
 import { learnScores } from "./learn.js";
 import { type Rotated, rotate } from "./rotate.js";
-import { measureModules, settle } from "./settle.js";
+import { keptMeasures, keptTrials } from "./searches.js";
+import { settle } from "./settle.js";
 import { chooseAllUnits, type Removal, shrink } from "./shrink.js";
 import type { Outcome } from "./solve.js";
 import { replacementsOf, type Workload, walkSteps } from "./steps.js";
-import { type Build, trialRunner } from "./trial.js";
+import type { Build } from "./trial.js";
 
 /** After shrinking or a rotation, `plan` holds the modules of the changed model, as the outcomes do. */
 export interface Compressed extends Rotated {
@@ -32,6 +34,7 @@ export interface Compressed extends Rotated {
 function checkWeights(plan: Plan): void {
   const rotated = (plan.rotations ?? []).flatMap(({ layout }) => layout.modules);
   for (const module of new Set([...plan.recipes, ...rotated].map((member) => member.module))) {
+    collectGarbage();
     const weight = matrixOf(module.rows, module.cols, module.weight());
     assertFinite(weight, `The weights of ${module.name} hold NaN or infinity.`, "Save or export the model again.");
   }
@@ -59,8 +62,8 @@ export async function compress(
   const notes: string[] = [];
   const note = (message: string): void => void notes.push(message);
   const settled = async (plan: Plan, workload: Workload, cost: PlanCost, build?: Build): Promise<Plan> => {
-    const measures = await measureModules(plan, workload, task.part("measuring", cost.measure), note);
-    const runTrial = trialRunner(workload, taskOf(imported) === "causal", build);
+    const measures = await keptMeasures(plan, workload, task.part("measuring", cost.measure), note);
+    const runTrial = keptTrials(workload, taskOf(imported) === "causal", build);
     let trials = 0;
     const trial = (candidate: Plan): Promise<number> =>
       runTrial(candidate, task.part(`trial ${++trials} of ${cost.trials}`, cost.trial));

@@ -1,5 +1,6 @@
 /** The shape of `report.json`. Its keys are a public contract: add to them, never rename. */
 import type { OptionValue } from "../../dsl/catalogue.js";
+import type { CacheUsage } from "../cache/cache.js";
 import type { Provenance } from "../data/source.js";
 import type { DeviceReport } from "../device/device.js";
 
@@ -72,6 +73,10 @@ export interface Report {
   readonly machine: { readonly cpu: string; readonly kernels: string; readonly threads: number };
   /** Absent unless `--device` named one. */
   readonly device?: DeviceReport;
+  /** By kind of entry. Absent when the cache is off. */
+  readonly cache?: Readonly<Record<string, CacheUsage>>;
+  /** Set in what `compile` returns, never in the file, when the folder already held this build and was left alone. */
+  readonly upToDate?: boolean;
   readonly warnings: readonly string[];
   /** What allocators and searches found. */
   readonly notes: readonly string[];

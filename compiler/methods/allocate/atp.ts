@@ -103,8 +103,7 @@ export const atp = defineAllocator({
 
     const candidates = candidatesOf(modules, target, settings);
     if (candidates.length === 1) return reported(problem, candidates[0].targets);
-    const losses: number[] = [];
-    for (const { targets } of candidates) losses.push(await problem.trial(targets));
+    const losses = await Promise.all(candidates.map(({ targets }) => problem.trial(targets)));
     const best = candidates[Math.max(0, losses.indexOf(Math.min(...losses)))];
     const tried = candidates.map(({ slope }, index) => `${rounded(slope)}: ${rounded(losses[index])}`);
     problem.note(`chose beta ${rounded(best.slope)}; held-out loss by slope: ${tried.join(", ")}`);
