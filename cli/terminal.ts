@@ -23,8 +23,11 @@ function clearProgress(): void {
 }
 
 function describe(event: ProgressEvent): { share?: number; text: string } {
-  if (event.kind === "work")
-    return { share: event.share, text: `${formatSeconds(event.secondsLeft)} left  ${event.label}` };
+  if (event.kind === "work") {
+    const { share, secondsLeft, label, training } = event;
+    const loss = training ? `step ${training.step}/${training.steps}, loss ${training.loss.toPrecision(4)}  ` : "";
+    return { share, text: `${formatSeconds(secondsLeft)} left  ${loss}${label}` };
+  }
   const { file, received, total } = event;
   const amount = total ? `${formatBytes(received)} of ${formatBytes(total)}` : formatBytes(received);
   return { share: total && received / total, text: `downloading ${file}: ${amount}` };

@@ -34,12 +34,15 @@ import { planShrinking, splitSettings } from "./plan/shrinking.js";
 import { NEEDS_CALIBRATE, rewriteDiagnostics, validateRecipes } from "./plan/validate.js";
 import { downloadOptions, type RunOptions } from "./progress.js";
 import { type LocatedDiagnostic, locateDiagnostics, readSpec, SpecError, type SpecInput } from "./spec-input.js";
+import type { Trainer } from "./train/method.js";
+import { planTraining, type Trainings } from "./train/plan.js";
+import type { Trained } from "./train/train.js";
 
 export interface SpecOptions extends RunOptions {
   /** Overrides for the spec's `let` variables, written as they would be in the spec. */
   readonly set?: Readonly<Record<string, string | number | boolean>>;
   /** Your own methods, which the spec can then name. */
-  readonly methods?: readonly Method[];
+  readonly methods?: readonly (Method | Trainer)[];
   /** Bytes, or text such as `8GB`. Activations that do not fit go to disk. Default: the machine's memory. */
   readonly maxMemory?: number | string;
 }
@@ -60,6 +63,7 @@ export interface Analysis {
   readonly target?: Targeted;
   readonly plan: Plan;
   readonly data?: PreparedData;
+  readonly training: Trainings;
   readonly metrics: ReadonlyMap<string, PreparedMetric>;
   readonly warnings: readonly LocatedDiagnostic[];
 }
@@ -159,6 +163,7 @@ async function inspectSpec(
   directory: string,
   options: SpecOptions,
   findings: Findings,
+  trained?: Trained,
 ): Promise<Omit<Analysis, "warnings"> | undefined> {
   const catalogue = catalogueWith(options.methods);
   const set = Object.fromEntries(Object.entries(options.set ?? {}).map(([name, value]) => [name, String(value)]));
@@ -167,8 +172,9 @@ async function inspectSpec(
   if (!spec) return undefined;
 
   const importing = { ...downloadOptions(options), directory };
-  const imported = await findings.at(spec.model.span, () => importModel(spec.model.value, importing));
-  if (!imported) return undefined;
+  const read = await findings.at(spec.model.span, () => importModel(spec.model.value, importing));
+  if (!read) return undefined;
+  const imported = trained ? { ...read, model: trained.model } : read;
   for (const message of imported.warnings) findings.warn("model-warning", spec.model.span, message);
   const dense = await findings.at(spec.model.span, async () => compressibleModules(imported));
   const own = dense && makePlan(spec, imported, dense, catalogue, findings);
@@ -186,9 +192,8 @@ async function inspectSpec(
     const warn = (message: string): void => findings.warn("data-warning", span, message);
     return findings.at(span, () => entry.prepare(value.options as Call["options"], { imported, directory, warn }));
   };
-  const { calibrate } = spec;
-  const data =
-    calibrate && (await prepare(calibrate, findEntry<DataSource>(catalogue, "calibrate", calibrate.value.name)));
+  const open = (call: Located<Call>) => prepare(call, findEntry<DataSource>(catalogue, "calibrate", call.value.name));
+  const data = spec.calibrate && (await open(spec.calibrate));
   const metrics = new Map<string, PreparedMetric>();
   for (const call of spec.evaluate) {
     const metric = await prepare(call, findEntry<Metric>(catalogue, "evaluate", call.value.name));
@@ -196,18 +201,20 @@ async function inspectSpec(
   }
   if (!plan || !dense) return undefined;
   checkSearches(plan, data, findings);
+  const site = { spec, catalogue, imported, dense, plan, calibration: data, trained };
+  const training = await planTraining({ ...site, prepare: open, at: findings.at.bind(findings) });
   findings.all.push(...rewriteDiagnostics(plan.shrinking?.expected ?? imported.model, plan.recipes));
-  if (plan.recipes.length === 0 && !plan.rotations?.length && !plan.shrinking && !size)
+  if (plan.recipes.length === 0 && !plan.rotations?.length && !plan.shrinking && !size && !spec.train)
     findings.warn("nothing-to-do", spec.model.span, "No rule compresses any module.");
   const origin = { spec, catalogue, directory, set, revision: imported.revision };
-  return { spec, origin, imported, dense, target, plan, data, metrics };
+  return { spec, origin, imported, dense, target, plan, data, training, metrics };
 }
 
-/** Throws a SpecError that holds every diagnostic when any of them is an error. */
-export async function analyze(input: SpecInput, options: SpecOptions = {}): Promise<Analysis> {
+/** Throws a SpecError that holds every diagnostic when any of them is an error. `trained` replaces the model. */
+export async function analyze(input: SpecInput, options: SpecOptions = {}, trained?: Trained): Promise<Analysis> {
   const { source, directory } = readSpec(input);
   const findings = new Findings();
-  const analysis = await inspectSpec(source, directory, options, findings);
+  const analysis = await inspectSpec(source, directory, options, findings, trained);
   const diagnostics = locateDiagnostics(source, findings.all);
   if (!analysis || findings.failed) throw new SpecError(source, diagnostics);
   return { ...analysis, warnings: diagnostics };

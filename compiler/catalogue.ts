@@ -5,12 +5,12 @@ import { sources } from "./data/sources.js";
 import { metrics } from "./evaluate/metrics.js";
 import { allocators } from "./methods/allocate/index.js";
 import { decomposers } from "./methods/decompose/index.js";
-import type { Method } from "./methods/method.js";
 import { pruners } from "./methods/prune/index.js";
 import { quantizers } from "./methods/quantize/index.js";
 import { reconstructors } from "./methods/reconstruct/index.js";
 import { refiners } from "./methods/refine/index.js";
 import { rotators } from "./methods/rotate/index.js";
+import { trainingMethods } from "./train/index.js";
 
 export const catalogue: Catalogue = [
   ...allocators,
@@ -20,12 +20,13 @@ export const catalogue: Catalogue = [
   ...reconstructors,
   ...decomposers,
   ...quantizers,
+  ...trainingMethods,
   ...sources,
   ...metrics,
 ];
 
 /** The catalogue with a user's own methods. */
-export function catalogueWith(methods: readonly Method[] = []): Catalogue {
+export function catalogueWith(methods: Catalogue = []): Catalogue {
   const entries = [...catalogue];
   for (const method of methods) {
     if (entries.some(({ stage, name }) => stage === method.stage && name === method.name)) {

@@ -15,6 +15,7 @@ import { PAGE_FILE } from "./report/page.js";
 import type { Report } from "./report/report.js";
 import { writeResults } from "./results.js";
 import type { SpecInput } from "./spec-input.js";
+import { train } from "./train/train.js";
 
 export interface CompileOptions extends BuildOptions {
   /** Where the solvers' large matrix products run. Default: `cpu`, on our own kernels. */
@@ -39,7 +40,7 @@ async function compileOn(own: Build, device: DeviceUse, input: SpecInput, option
   const written = [REPORT_FILE, PAGE_FILE, ...(target ? [PINNED_FILE] : [])];
   checkOutput(options.output, [...imported.files(imported.model).keys(), ...imported.companions.keys(), ...written]);
 
-  const expected = effortOf(given.plan, given.data, given.metrics);
+  const expected = effortOf(given.plan, given.data, given.metrics, given.training);
   const preview = previewOf(given, expected, measureSpeed(), options.maxMemory);
   options.onPlan?.(preview);
   const whole = Task.start(options, machine.threads, preview.seconds)
@@ -47,7 +48,7 @@ async function compileOn(own: Build, device: DeviceUse, input: SpecInput, option
     .divided(planningCost(given) + expected.total);
 
   const build = async (analysis: Analysis, effort: Effort, fitted: Fitted | undefined, task: Task): Promise<Report> => {
-    const compressed = await compress(imported, analysis.plan, analysis.data, effort, task);
+    const compressed = await compress(analysis.imported, analysis.plan, analysis.data, effort, task, analysis.training);
     const texts = pinnedFiles(analysis.origin, fitted?.rules, options.output);
     return writeOutput(options.output, async (folder) => {
       const report = await writeResults(
@@ -59,5 +60,9 @@ async function compileOn(own: Build, device: DeviceUse, input: SpecInput, option
       return report;
     });
   };
-  return target ? fitBudget(given, target, whole, build) : build(given, expected, undefined, whole);
+  const { train: statement, cost } = given.training;
+  const trained = statement && (await train(statement, imported, given.dense, whole.part("training", cost.train)));
+  // The trained model is the dense one from here on, so its modules are found and planned afresh.
+  const ready = trained ? await analyze(input, options, trained) : given;
+  return ready.target ? fitBudget(ready, ready.target, whole, build) : build(ready, expected, undefined, whole);
 }

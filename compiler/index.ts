@@ -29,4 +29,6 @@ export { type Diagnosis, doctor } from "./tools/doctor.js";
 export { type EvaluateOptions, type Evaluation, evaluate } from "./tools/evaluate.js";
 export { type Inspection, inspect } from "./tools/inspect.js";
 export { type Prediction, type PredictOptions, run } from "./tools/run.js";
+export { defineTrainer, type Optimizer, type Parameter, type Trainer, trainingOptions } from "./train/method.js";
+export type { LossCurve, TrainingReport } from "./train/report.js";
 export { version } from "./version.js";

@@ -143,7 +143,7 @@ export async function plan(input: SpecInput, options: SpecOptions = {}): Promise
   const analysis = await analyze(input, options);
   return previewOf(
     analysis,
-    effortOf(analysis.plan, analysis.data, analysis.metrics),
+    effortOf(analysis.plan, analysis.data, analysis.metrics, analysis.training),
     measureSpeed(),
     options.maxMemory,
   );

@@ -4,6 +4,15 @@ import type { Work } from "./data/source.js";
 import type { Download, ImportOptions } from "./import/imported.js";
 import type { Resources } from "./resources.js";
 
+/** Where a `train` or `recover` statement has got to, and the loss of its last batch. */
+export interface TrainingProgress {
+  readonly step: number;
+  readonly steps: number;
+  readonly loss: number;
+}
+
+type Report = (label: string, share: number, training?: TrainingProgress) => Promise<void>;
+
 export type ProgressEvent =
   | ({ readonly kind: "download" } & Download)
   | {
@@ -12,6 +21,7 @@ export type ProgressEvent =
       /** Of the whole command, 0 to 1. */
       readonly share: number;
       readonly secondsLeft: number;
+      readonly training?: TrainingProgress;
     };
 
 /** What every long-running library call accepts. */
@@ -34,7 +44,7 @@ export class Task implements Work {
     readonly threads: number,
     readonly resources: Resources,
     private readonly label: string,
-    private readonly report: (label: string, share: number) => Promise<void>,
+    private readonly report: Report,
     private readonly total: number,
   ) {}
 
@@ -42,7 +52,7 @@ export class Task implements Work {
   static start(options: RunOptions, threads: number, expectedSeconds?: number, cache: Cache = Cache.none): Task {
     const started = performance.now();
     let share = 0;
-    const report = async (label: string, reached: number): Promise<void> => {
+    const report: Report = async (label, reached, training) => {
       // Parts that run side by side report out of order.
       share = Math.max(share, reached);
       const elapsed = (performance.now() - started) / 1000;
@@ -50,7 +60,7 @@ export class Task implements Work {
       const weight = expectedSeconds === undefined ? 1e-3 : 0.1;
       const pace = (elapsed + weight * (expectedSeconds ?? 0)) / (share + weight);
       const known = share > 0 || expectedSeconds !== undefined;
-      if (known) options.onProgress?.({ kind: "work", label, share, secondsLeft: pace * (1 - share) });
+      if (known) options.onProgress?.({ kind: "work", label, share, secondsLeft: pace * (1 - share), training });
       // Solvers are synchronous, so this is where signals and timers get their turn.
       await setImmediate();
       options.signal?.throwIfAborted();
@@ -77,12 +87,12 @@ export class Task implements Work {
   part(label: string, amount: number): Task {
     const start = this.done;
     this.done += amount;
-    const report = (inner: string, share: number): Promise<void> =>
-      this.report(inner, this.total > 0 ? Math.min((start + share * amount) / this.total, 1) : 0);
+    const report: Report = (inner, share, training) =>
+      this.report(inner, this.total > 0 ? Math.min((start + share * amount) / this.total, 1) : 0, training);
     return new Task(this.threads, this.resources, [this.label, label].filter(Boolean).join(": "), report, 1);
   }
 
-  progress(share: number): Promise<void> {
-    return this.report(this.label, share);
+  progress(share: number, training?: TrainingProgress): Promise<void> {
+    return this.report(this.label, share, training);
   }
 }

@@ -72,6 +72,7 @@ export async function writeResults(finished: Finished, folder: string, task: Tas
     requirements: judgeRequirements(conditions, results),
     target: fitted && { bytes: fitted.limit, rules: fitted.rules },
     calibration: effort.calibrates || fitted ? data?.provenance : undefined,
+    training: compressed.training.length > 0 ? compressed.training : undefined,
     seconds: secondsSince(finished.started),
     evaluationSeconds: secondsSince(evaluationStarted),
     machine,

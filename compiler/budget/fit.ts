@@ -74,13 +74,13 @@ export async function fitBudget<Result>(
   const runTrial = keptTrials(workload, causal, compressed);
   const trying = task.part("comparing plans", costs.trying).divided(MOST_TRIALS);
   const trial = samples.length > 1 ? (rules: string) => runTrial(planWith(rules), trying.part("", 1)) : undefined;
-  const building = task.part("", effortOf(analysis.plan, given, metrics).total);
+  const building = task.part("", effortOf(analysis.plan, given, metrics, analysis.training).total);
 
   for (let limit = budget.limit; ; ) {
     const notes: string[] = [];
     const rules = await chooseRules(budget, losses, limit, { trial, note: (text) => notes.push(text) });
     const chosen = { ...analysis, plan: planWith(rules), data: dataOf(samples) };
-    const effort = effortOf(chosen.plan, chosen.data, metrics);
+    const effort = effortOf(chosen.plan, chosen.data, metrics, analysis.training);
     try {
       return await build(chosen, effort, { limit: budget.limit, rules, notes }, building.divided(effort.total));
     } catch (error) {

@@ -1,11 +1,10 @@
 /** The share of labelled texts or pictures whose likeliest class is their label. */
-import { posix } from "node:path";
 import type { OptionSpecs, Options } from "../../dsl/catalogue.js";
-import { SparsecError } from "../../runtime/errors.js";
 import { sumOf } from "../collections.js";
 import { readTable } from "../data/corpus.js";
 import { isFolder, resolvePath } from "../data/files.js";
 import { openImages } from "../data/images.js";
+import { labelOfImage } from "../data/labels.js";
 import { choose } from "../data/sampling.js";
 import type { DataContext, Feeds, Metric, Provenance } from "../data/source.js";
 import { textOptions } from "../data/text.js";
@@ -47,14 +46,6 @@ function labelledTexts(given: Options<typeof options>, context: DataContext): La
     provenance: { ...provenance, samples: rows.length, tokens },
     feeds: (index) => model.feeds(samples[index]),
   };
-}
-
-/** A picture's label is the name of its subfolder, or else the number that its own name starts with. */
-function labelOfImage(name: string): string {
-  const label = name.includes("/") ? posix.basename(posix.dirname(name)) : /^\d+(?=[\s._-])/.exec(name)?.[0];
-  if (label !== undefined) return label;
-  const hint = "Put each picture in a subfolder named after its class, or start its name with the class number.";
-  throw new SparsecError("data-label", `The picture ${name} has no label.`, hint);
 }
 
 async function labelledImages({ file, samples }: Options<typeof options>, context: DataContext): Promise<Labelled> {

@@ -56,8 +56,8 @@ function prepareData(given: Options<typeof options>, context: DataContext): Prom
     return images.prepare({ folder: file, samples: samples ?? imageOptions.samples.default }, context);
   }
   return /\.(np[yz]|safetensors)$/i.test(file)
-    ? tensors.prepare({ file, samples }, context)
-    : text.prepare({ ...given, file }, context);
+    ? tensors.prepare({ file, samples, labels: undefined }, context)
+    : text.prepare({ ...given, file, label: undefined }, context);
 }
 
 export const agreement: Metric<typeof options> = {

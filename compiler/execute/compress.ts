@@ -2,7 +2,6 @@
 
 import { takenBranches } from "../calibrate/calibrator.js";
 import type { PreparedData } from "../data/source.js";
-import { rewriteModel } from "../emit/rewrite.js";
 import { collectGarbage } from "../garbage.js";
 import { defaultLoss } from "../gradient/modules.js";
 import type { ImportedModel } from "../import/imported.js";
@@ -13,6 +12,9 @@ import type { Effort } from "../plan/effort.js";
 import type { Plan } from "../plan/recipe.js";
 import type { Task } from "../progress.js";
 import { shrinkModel } from "../shrink/shrink.js";
+import { noTraining, type Trainings } from "../train/plan.js";
+import { walkAndRecover } from "../train/recover.js";
+import type { TrainingReport } from "../train/report.js";
 import { assertFinite } from "./error.js";
 import { learnScores } from "./learn.js";
 import { type Rotated, rotate } from "./rotate.js";
@@ -20,7 +22,7 @@ import { keptMeasures, keptTrials } from "./searches.js";
 import { settle } from "./settle.js";
 import { chooseAllUnits, type Removal, shrink } from "./shrink.js";
 import type { Outcome } from "./solve.js";
-import { replacementsOf, type Workload, walkSteps } from "./steps.js";
+import type { Workload } from "./steps.js";
 import type { Build } from "./trial.js";
 
 /** After shrinking or a rotation, `plan` holds the modules of the changed model, as the outcomes do. */
@@ -29,6 +31,7 @@ export interface Compressed extends Rotated {
   readonly removals: readonly Removal[];
   /** What allocators and searches found. */
   readonly notes: readonly string[];
+  readonly training: readonly TrainingReport[];
 }
 
 function checkWeights(plan: Plan): void {
@@ -49,6 +52,7 @@ export async function compress(
   data: PreparedData | undefined,
   effort: Effort,
   task: Task,
+  training: Trainings = noTraining,
 ): Promise<Compressed> {
   checkWeights(given);
   if (given.shrinking) checkWeights(given.shrinking.plan);
@@ -85,6 +89,7 @@ export async function compress(
   const workload = await workloadOf(source);
   const supervision = { loss: defaultLoss(imported, data), labels: data?.labels, note };
   const scored = await learnScores(plan, workload, supervision, task.part("learning scores", effort.learn));
-  const outcomes = await walkSteps(await settled(scored, workload, effort), workload, task.part("", effort.compress));
-  return { ...source, model: rewriteModel(source.model, replacementsOf(outcomes)), outcomes, removals, notes };
+  const walk = { imported, model: source.model, plan: await settled(scored, workload, effort), workload, training };
+  const walked = await walkAndRecover(walk, task.part("", effort.compress), task.part("", effort.recover));
+  return { ...source, ...walked, removals, notes };
 }

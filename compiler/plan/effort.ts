@@ -1,12 +1,11 @@
 import { sumOf } from "../collections.js";
 import type { PreparedData, PreparedMetric } from "../data/source.js";
+import { noTraining, recoveryCosts, type Trainings } from "../train/plan.js";
 import { measuringPlan, searchesOf } from "./budgets.js";
 import { forwardCost, type PlanCost, planCost } from "./cost.js";
 import type { Plan } from "./recipe.js";
 import { rotationSteps, rotationsCost } from "./rotation.js";
-
-/** How often an image passes each weight: ViT's patches, and about the same for a ResNet. */
-const ROWS_PER_IMAGE = 200;
+import { rowsPerToken, writingCost } from "./volume.js";
 
 export interface Effort extends PlanCost {
   /** Whether any method reads the calibration data. */
@@ -15,6 +14,8 @@ export interface Effort extends PlanCost {
   readonly rows: number;
   readonly load: number;
   readonly rotate: number;
+  /** What `recover` and `train` add after the steps. */
+  readonly recover: number;
   /** Choosing the heads and neurons to remove. */
   readonly shrink?: PlanCost;
   /** One pass of each metric; it is run for the dense model and for the compiled one. */
@@ -26,21 +27,29 @@ export function effortOf(
   plan: Plan,
   data: PreparedData | undefined,
   prepared: ReadonlyMap<string, PreparedMetric>,
+  training: Trainings = noTraining,
 ): Effort {
   const rotating = rotationSteps(plan).flatMap(({ requests }) => requests);
   const plans = plan.shrinking ? [plan.shrinking.plan, plan] : [plan];
   const recipes = plans.flatMap((one) => [...one.recipes, ...measuringPlan(one).recipes]);
   const asks = [...rotating, ...recipes].some(({ needs }) => needs.length > 0);
   const calibrates = data !== undefined && (asks || plans.flatMap(searchesOf).length > 0);
-  const scale = plan.modules.some((module) => module.convolution?.kernel.length === 2) ? ROWS_PER_IMAGE : 1;
+  const scale = rowsPerToken(plan.modules);
   const rows = calibrates ? data.tokens * scale : 0;
   const workload = { samples: data?.samples ?? 0, tokens: rows };
   const cost = planCost(plan, workload);
   const shrink = plan.shrinking && planCost(plan.shrinking.plan, workload);
-  // Writing text is bound by memory, and takes a few times as long as reading it.
-  const load = data?.provenance.text === "self-written" ? 4 * forwardCost(plan.modules, rows) : 0;
+  const load = calibrates ? writingCost(data, plan.modules) : 0;
+  const recover = recoveryCosts(training, plan, rows).total;
   const metrics = new Map([...prepared].map(([name, { tokens }]) => [name, forwardCost(plan.modules, tokens * scale)]));
   const rotate = rotationsCost(plan, rows);
-  const total = cost.total + (shrink?.total ?? 0) + rotate + load + 2 * sumOf(metrics.values(), (amount) => amount);
-  return { ...cost, calibrates, rows, load, rotate, shrink, metrics, total };
+  const total =
+    training.cost.train +
+    recover +
+    cost.total +
+    (shrink?.total ?? 0) +
+    rotate +
+    load +
+    2 * sumOf(metrics.values(), (amount) => amount);
+  return { ...cost, calibrates, rows, load, rotate, recover, shrink, metrics, total };
 }

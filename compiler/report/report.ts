@@ -3,6 +3,7 @@ import type { OptionValue } from "../../dsl/catalogue.js";
 import type { CacheUsage } from "../cache/cache.js";
 import type { Provenance } from "../data/source.js";
 import type { DeviceReport } from "../device/device.js";
+import type { TrainingReport } from "../train/report.js";
 
 export interface PassReport {
   readonly stage: string;
@@ -67,6 +68,8 @@ export interface Report {
   /** The size that `target` allowed, and the rules that the planner added to the spec's own. */
   readonly target?: { readonly bytes: number; readonly rules: string };
   readonly calibration?: Provenance;
+  /** The `train` and `recover` statements, in the order they ran. */
+  readonly training?: readonly TrainingReport[];
   /** The whole compile, and the part of it spent evaluating. */
   readonly seconds: number;
   readonly evaluationSeconds: number;
