@@ -2,12 +2,19 @@
 
 export const settings = { "50%": "sparsity 50%", "70%": "sparsity 70%", "2:4": "pattern 2:4" } as const;
 export type Setting = keyof typeof settings;
+export const columns = Object.keys(settings) as Setting[];
 
 export interface Row {
   readonly clauses: string;
   /** Default: all. */
   readonly settings?: readonly Setting[];
+  /** Whether its decoding is timed. Pruners all store one format, so one stands for the rest. */
+  readonly decodes?: boolean;
 }
+
+export const ruleOf = (clauses: string, setting: Setting): string =>
+  `modules blocks.*.{attn,mlp}.* { ${settings[setting]}; ${clauses} }`;
+export const rulesOf = (row: Row): string[] => (row.settings ?? columns).map((one) => ruleOf(row.clauses, one));
 
 const pruners = "magnitude wanda ria symwanda stochria lsa sparsegpt admm alps aap duogpt d2prune mrp".split(" ");
 const refiners = ["dsnot", "r2dsnot", "sparseswaps"];
@@ -16,13 +23,14 @@ const decompositions = ["svd", "cospadi", "dsf", "lestd"];
 const unstructured: readonly Setting[] = ["50%", "70%"];
 
 export const rows: readonly Row[] = [
-  ...pruners.map((name) => ({ clauses: `prune ${name}` })),
+  ...pruners.map((name) => ({ clauses: `prune ${name}`, decodes: name === "sparsegpt" })),
   ...refiners.map((name) => ({ clauses: `prune wanda; refine ${name}` })),
   { clauses: "prune wanda; reconstruct mrp" },
   ...allocators.map((name) => ({ clauses: `allocate ${name}; prune sparsegpt` })),
   { clauses: "allocate losscluster(exact: true); prune sparsegpt", settings: unstructured },
-  { clauses: "rotate denoise; prune sparsegpt" },
-  ...decompositions.map((name) => ({ clauses: `decompose ${name}`, settings: unstructured })),
+  { clauses: "rotate denoise; prune sparsegpt", decodes: true },
+  ...decompositions.map((name) => ({ clauses: `decompose ${name}`, settings: unstructured, decodes: true })),
+  { clauses: "decompose cospadi(bits: 32)", settings: ["50%"], decodes: true },
 ];
 
 /** Whole specs, after the protocol's model and calibration. */
@@ -33,3 +41,16 @@ export const wholeModels: Readonly<Record<string, string>> = {
   "`sparsegpt` at 60%, `int8` everywhere":
     "modules blocks.*.{attn,mlp}.* { sparsity 60%; prune sparsegpt }\nmodules ** { quantize int8 }",
 };
+
+/** Targets, each with the uniform quantization that the planner predicts to be the best of those that fit. */
+export const targets: readonly (readonly [size: string, uniform: string])[] = [
+  ["100 MB", "int(6)"],
+  ["62 MB", "int(3, group: 32)"],
+  ["50 MB", "int(3, group: 0, outliers: 0)"],
+  ["40 MB", "int(2)"],
+];
+
+export const targetRules = ([size, uniform]: (typeof targets)[number]): string[] => [
+  `target size <= ${size}`,
+  `modules ** { quantize ${uniform} }`,
+];

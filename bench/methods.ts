@@ -1,104 +1,86 @@
 /**
- * The GPT-2 tables of docs/results.md: `npm run bench:methods [-- FILTER]`. It resumes from bench/results/methods.json,
- * and times again whatever was timed on a busy machine. `--fresh` measures the matching cells anew.
+ * The GPT-2 tables of docs/results.md: `npm run bench:methods [-- FILTER]`. It resumes from bench/results/methods.json.
+ * `--fresh` measures the matching cells anew, and `--jobs N` sets how many run side by side.
  */
-import { spawnSync } from "node:child_process";
-import { createHash } from "node:crypto";
-import { mkdtempSync, readFileSync, rmSync } from "node:fs";
-import { tmpdir } from "node:os";
-import { join } from "node:path";
+import { spawn } from "node:child_process";
+import { once } from "node:events";
+import { existsSync, rmSync } from "node:fs";
+import { availableParallelism } from "node:os";
 import { parseArgs } from "node:util";
-import { compile, evaluate } from "../compiler/index.js";
+import { bench } from "../compiler/index.js";
 import { formatBytes } from "../compiler/quantities.js";
 import { dataFile, Results, watchingLoad, writeTable } from "./harness.js";
-import { rows, type Setting, settings, wholeModels } from "./method-rows.js";
+import { artifactOf, type Cell, MODEL, measureCell } from "./method-cell.js";
+import { columns, rows, ruleOf, rulesOf, targetRules, targets, wholeModels } from "./method-rows.js";
 
-interface Cell {
-  readonly perplexity: number;
-  readonly bytes: number;
-  /** Of the compile alone. Absent when the machine was busy. */
-  readonly seconds?: number;
-  readonly peakBytes: number;
-  readonly machine: string;
-  readonly sha256: string;
-}
-
-const MODEL = "hf:openai-community/gpt2";
 const results = new Results<Cell>("methods");
-const ruleOf = (clauses: string, setting: Setting): string =>
-  `modules blocks.*.{attn,mlp}.* { ${settings[setting]}; ${clauses} }`;
-const columns = Object.keys(settings) as Setting[];
-
-async function measure(rules: string, fresh: boolean): Promise<void> {
-  const output = mkdtempSync(join(tmpdir(), "sparsec-"));
-  try {
-    const text = `model "${MODEL}"\ncalibrate text("c4-sample.txt", samples: 16, length: 1024)\n${rules}`;
-    const directory = join(dataFile("c4-sample.txt"), "..");
-    const { result: report, busy } = await watchingLoad(() => compile({ text, directory }, { output }));
-    const peakBytes = process.resourceUsage().maxRSS * 1024;
-    const sha256 = createHash("sha256")
-      .update(readFileSync(join(output, "model.onnx")))
-      .digest("hex");
-    const earlier = results.all()[rules];
-    const metrics = { perplexity: { file: dataFile("wikitext2-test.txt"), samples: 32, length: 1024 } };
-    const perplexity =
-      !fresh && earlier?.sha256 === sha256
-        ? earlier.perplexity
-        : (await evaluate(output, { metrics })).metrics.perplexity;
-    const { cpu, kernels, threads } = report.machine;
-    const machine = `${cpu}, ${kernels}, ${threads} threads`;
-    const seconds = busy ? undefined : report.seconds;
-    results.set(rules, { perplexity, bytes: report.bytes.compiled, seconds, peakBytes, machine, sha256 });
-  } finally {
-    rmSync(output, { recursive: true, force: true });
-  }
-}
+const decoded = rows.filter((row) => row.decodes);
 
 function writeTables(): void {
   const all = results.all();
   const score = (cell?: Cell): string => cell?.perplexity.toPrecision(cell.perplexity < 1e5 ? 5 : 3) ?? "";
-  const time = (cell?: Cell): string => (cell?.seconds === undefined ? "" : `${Math.round(cell.seconds)} s`);
+  const time = (cell?: Cell): string => (cell ? `${cell.coreSeconds} s` : "");
   const size = (cell?: Cell): string => (cell ? formatBytes(cell.bytes) : "");
-  const methodRows = rows.flatMap(({ clauses }) => {
-    const cells = columns.map((setting) => all[ruleOf(clauses, setting)]);
-    return cells.some(Boolean)
-      ? [[`\`${clauses}\``, ...cells.flatMap((cell) => [score(cell), size(cell), time(cell)])]]
-      : [];
-  });
-  writeTable(
-    "docs/results.md",
-    "methods",
-    ["Clauses", ...columns.flatMap((name) => [name, "Size", "Time"])],
-    methodRows,
-  );
-  const wholeRows = Object.entries(wholeModels).flatMap(([name, rules]) =>
+  const speed = (cell?: Cell): string => (cell?.decoding ? `${cell.decoding.toFixed(2)}x` : "");
+  const linesOf = (some: typeof rows, show: (cell?: Cell) => string[]): string[][] =>
+    some.flatMap(({ clauses }) => {
+      const shown = columns.flatMap((setting) => show(all[ruleOf(clauses, setting)]));
+      return shown.some(Boolean) ? [[`\`${clauses}\``, ...shown]] : [];
+    });
+  const methodLines = linesOf(rows, (cell) => [score(cell), size(cell), time(cell)]);
+  const speedLines = linesOf(decoded, (cell) => [speed(cell)]);
+  const wholeLines = Object.entries(wholeModels).flatMap(([name, rules]) =>
     all[rules] ? [[name, score(all[rules]), size(all[rules]), rules ? time(all[rules]) : ""]] : [],
   );
-  writeTable("docs/results.md", "whole", ["GPT-2", "Perplexity", "Size", "Time"], wholeRows);
+  const targetLines = targets.map((target) => {
+    const [planned, uniform] = targetRules(target).map((rules) => all[rules]);
+    return [target[0], score(planned), size(planned), `\`${target[1]}\``, score(uniform), size(uniform)];
+  });
+  const page = "docs/results.md";
+  writeTable(page, "methods", ["Clauses", ...columns.flatMap((name) => [name, "Size", "Time"])], methodLines);
+  writeTable(page, "decoding", ["Clauses", ...columns], speedLines);
+  writeTable(page, "targets", ["Target", "Perplexity", "Size", "Uniform", "Perplexity", "Size"], targetLines);
+  writeTable(page, "whole", ["GPT-2", "Perplexity", "Size", "Time"], wholeLines);
 }
 
-const { values, positionals } = parseArgs({
-  allowPositionals: true,
-  options: { cell: { type: "string" }, fresh: { type: "boolean", default: false } },
-});
-
-if (values.cell !== undefined) await measure(values.cell, values.fresh);
-else {
-  dataFile("wikitext2-test.txt");
-  const cells = [
-    ...Object.values(wholeModels),
-    ...rows.flatMap((row) => (row.settings ?? columns).map((setting) => ruleOf(row.clauses, setting))),
-  ];
-  for (const rules of cells.filter((text) => new RegExp(positionals[0] ?? "").test(text))) {
-    if (!values.fresh && results.all()[rules]?.seconds !== undefined) continue;
-    // A process of its own, so that peak memory is this cell's.
-    const flags = [`--cell=${rules}`, ...(values.fresh ? ["--fresh"] : [])];
-    const { status } = spawnSync(process.execPath, [...process.execArgv, process.argv[1], ...flags], {
+/** Each cell has a process of its own, so that CPU time and peak memory are that cell's. */
+async function work(waiting: string[]): Promise<void> {
+  for (let rules = waiting.shift(); rules !== undefined; rules = waiting.shift()) {
+    const child = spawn(process.execPath, [...process.execArgv, process.argv[1], `--cell=${rules}`], {
       stdio: "inherit",
     });
+    const [status] = await once(child, "exit");
     if (status !== 0) process.exitCode = 1;
     console.log(rules || "dense", results.all()[rules]);
     writeTables();
   }
+}
+
+async function timeDecoding(rules: string): Promise<void> {
+  const cell = results.all()[rules];
+  if (!cell || !existsSync(artifactOf(rules))) return;
+  const { result, busy } = await watchingLoad(() => bench(artifactOf(rules), { vs: MODEL, maxTokens: 32 }));
+  if (busy) return console.log(`The machine is busy, so decoding was not timed for ${rules}`);
+  results.set(rules, { ...cell, decoding: result.speedup });
+  rmSync(artifactOf(rules), { recursive: true });
+}
+
+const { values, positionals } = parseArgs({
+  allowPositionals: true,
+  options: { cell: { type: "string" }, fresh: { type: "boolean" }, jobs: { type: "string" } },
+});
+const toDecode = decoded.flatMap(rulesOf);
+
+if (values.cell !== undefined) {
+  results.set(values.cell, await measureCell(values.cell, toDecode.includes(values.cell)));
+} else {
+  dataFile("wikitext2-test.txt");
+  const matches = (rules: string): boolean => new RegExp(positionals[0] ?? "").test(rules);
+  const cells = [...Object.values(wholeModels), ...targets.flatMap(targetRules), ...rows.flatMap(rulesOf)].filter(
+    matches,
+  );
+  const waiting = cells.filter((rules) => values.fresh || !results.all()[rules]);
+  await Promise.all(Array.from({ length: Number(values.jobs ?? availableParallelism()) }, () => work(waiting)));
+  for (const rules of toDecode.filter(matches)) await timeDecoding(rules);
   writeTables();
 }
