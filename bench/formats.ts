@@ -1,101 +1,114 @@
 /**
- * Each format's kernel beside the dense float32 layer, by token count.
- * npx tsx bench/formats.ts [--threads 2] [--tokens 1,16,128] [--only TEXT] [--layers 36] [--product tiled]
+ * Each format's layer beside the dense float32 one, by token count, and the one-token ratios of sparse to dense int8.
+ * npx tsx bench/formats.ts [--threads 2] [--tokens 1,16,128] [--only PATTERN]
  */
+import { fileURLToPath } from "node:url";
 import { parseArgs } from "node:util";
-import { decodePacked } from "../runtime/formats/decode.js";
 import { pack } from "../runtime/formats/pack.js";
-import type { PackedWeight } from "../runtime/formats/weight.js";
-import { epilogueArguments } from "../runtime/kernels/activation.js";
+import type { ActivationMode, Structure } from "../runtime/formats/weight.js";
 import { activeBackend } from "../runtime/kernels/define.js";
+import { sparsifyRows } from "../runtime/kernels/sparsify.js";
 import type { Linear } from "../runtime/linear/linear.js";
-import { preparePacked, products, toPanels } from "../runtime/linear/packed.js";
-import type { Holding, Product } from "../runtime/linear/packed-choice.js";
+import { preparePacked } from "../runtime/linear/packed.js";
 import { activateKernels } from "../runtime/node/native.js";
+import { randomFloats } from "../test/support/backends.js";
 import { randomWeight } from "../test/support/weights.js";
 
-const { values: options } = parseArgs({
-  options: {
-    threads: { type: "string", default: "2" },
-    tokens: { type: "string", default: "1,4,15,16,17,128,1024" },
-    only: { type: "string", default: "" },
-    // Enough copies that even the smallest format does not fit in a 32 MB cache.
-    layers: { type: "string", default: "72" },
-    // Bypasses the break-even rules, to find where they should lie.
-    product: { type: "string" },
-  },
-});
-
 const [rows, cols] = [3072, 768];
+/** Each format is timed on copies that come to this many bytes, so that no cache holds them. */
+const totalBytes = 128e6;
+
+interface Format {
+  readonly precision: "f32" | "f16" | { bits: number; groupSize?: number; zeros?: boolean };
+  readonly density?: number;
+  readonly structure?: Structure;
+  readonly mode?: ActivationMode;
+}
+
 const int8 = { bits: 8 };
-const cases = [
-  { precision: "f32" },
-  { precision: "f16" },
-  { precision: int8 },
-  { precision: { bits: 4, groupSize: 128, zeros: true } },
-  { precision: { bits: 4, groupSize: 32, zeros: true } },
-  { precision: int8, structure: { kind: "nm", n: 2, m: 4 }, density: 0.5 },
-  ...[0.7, 0.4, 0.3, 0.2, 0.1].map((density) => ({ precision: int8, density })),
-  { precision: int8, structure: { kind: "block", rows: 16, cols: 4 }, density: 0.25 },
-  { precision: "f16", density: 0.5 },
-  ...[0.7, 0.5, 0.3, 0.1].map((density) => ({ precision: "f32", density })),
-];
-
-function forced(packed: PackedWeight, product: Product): Pick<Linear, "apply"> {
-  const [layout, cells] = preparePacked(packed).kernel(1).replace("2:4", "pairs").split(" ");
-  const matrix = toPanels(decodePacked(packed), { cells, layout } as Holding);
-  return {
-    apply: (input, tokens, output) => products[product](...matrix, input, tokens, output, ...epilogueArguments(rows)),
-  };
-}
-
-/** Milliseconds for one layer: the lower quartile, which other work on the machine disturbs little. */
-function measure(layers: readonly Pick<Linear, "apply">[], tokens: number): number {
-  const input = Float32Array.from({ length: tokens * cols }, (_, at) => Math.sin(at));
-  const output = new Float32Array(tokens * rows);
-  const times = Array.from({ length: Math.max(Math.ceil(400 / tokens ** 0.7), 5) }, (_, call) => {
-    const start = performance.now();
-    layers[call % layers.length].apply(input, tokens, output);
-    return performance.now() - start;
-  });
-  return times.sort((a, b) => a - b)[times.length >> 2];
-}
-
-activateKernels();
-activeBackend().setThreads(Number(options.threads));
-const counts = options.tokens.split(",").map(Number);
-console.log(
-  `${activeBackend().name}, ${options.threads} threads, ${rows} x ${cols}: ms a layer, and speed over the first row`,
-);
-console.log(
-  ["format".padEnd(28), "MB".padStart(5), "load".padStart(5), ...counts.map((count) => `${count}`.padStart(14))].join(
-    " ",
+const blocks: Format = { precision: int8, density: 0.25, structure: { kind: "block", rows: 1, cols: 4 } };
+const formats: Record<string, Format> = {
+  f32: { precision: "f32" },
+  f16: { precision: "f16" },
+  int8: { precision: int8 },
+  "int8, int8 inputs": { precision: int8, mode: { int8: true } },
+  "int8, 50% sparse inputs": { precision: int8, mode: { sparsity: 0.5 } },
+  "int4 by 128": { precision: { bits: 4, groupSize: 128, zeros: true } },
+  "int4 by 32": { precision: { bits: 4, groupSize: 32, zeros: true } },
+  "2:4 int8": { precision: int8, structure: { kind: "nm", n: 2, m: 4 } },
+  ...Object.fromEntries(
+    [60, 70, 80, 90].map((share) => [`${share}% int8`, { precision: int8, density: 1 - share / 100 }]),
   ),
-);
-let baseline: number[] | undefined;
-for (const { precision, structure, density = 1 } of cases as {
-  precision: unknown;
-  structure?: unknown;
-  density?: number;
-}[]) {
-  const kind = typeof precision === "string" ? precision : `int${(precision as typeof int8).bits}`;
-  const suffix = `${kind} ${Math.round(100 * (1 - density))}%`;
-  if (!new RegExp(options.only).test(suffix)) continue;
-  const packed = pack(randomWeight({ rows, cols, precision, structure, density }));
-  const group = packed.attributes.group_size ? ` by ${packed.attributes.group_size}` : "";
-  const start = performance.now();
-  const layers = Array.from({ length: Number(options.layers) }, () =>
-    options.product ? forced(packed, options.product as Product) : preparePacked(packed),
-  );
-  const load = (performance.now() - start) / layers.length;
-  const times = counts.map((tokens) => measure(layers, tokens));
-  const first = baseline ?? times;
-  baseline = first;
-  const cells = times.map((time, index) =>
-    `${time.toFixed(3)} ${(first[index] / time).toFixed(2).padStart(5)}x`.padStart(14),
-  );
-  const name = (packed.format.replace(kind, suffix) + group).padEnd(28);
-  console.log(
-    [name, (packed.byteLength / 1e6).toFixed(2).padStart(5), load.toFixed(1).padStart(5), ...cells].join(" "),
+  "75% 1x4 int8": blocks,
+  "75% 1x4 int8, int8 inputs": { ...blocks, mode: { int8: true } },
+  "50% f16": { precision: "f16", density: 0.5 },
+  ...Object.fromEntries([50, 70, 90].map((share) => [`${share}% f32`, { precision: "f32", density: 1 - share / 100 }])),
+};
+
+function layersOf({ mode, ...format }: Format): Linear[] {
+  const packed = pack(randomWeight({ rows, cols, ...format }));
+  return Array.from({ length: Math.ceil(totalBytes / packed.byteLength) }, () =>
+    preparePacked(packed, mode, { batched: true }),
   );
 }
+
+/** Milliseconds for one layer: the median of three passes over all the copies, after one that lays them out. */
+function measure(layers: readonly Linear[], tokens: number, mode?: ActivationMode): number {
+  const input = randomFloats(tokens * cols);
+  sparsifyRows(input, tokens, cols, Math.floor((mode?.sparsity ?? 0) * cols), input);
+  const output = new Float32Array(tokens * rows);
+  // Many tokens are bound by arithmetic, so fewer copies will do.
+  const used = layers.slice(0, Math.ceil(layers.length / Math.max(tokens / 32, 1)));
+  const passes = Array.from({ length: 4 }, () => {
+    const start = performance.now();
+    for (const layer of used) layer.apply(input, tokens, output);
+    return (performance.now() - start) / used.length;
+  });
+  return passes.slice(1).sort((a, b) => a - b)[1];
+}
+
+/** The speed of the sparse int8 matrix-vector kernels over the dense int8 one, as medians of rounds taken in turn. */
+export function kernelRatios(threads: number): { name: string; speedup: number }[] {
+  activateKernels();
+  activeBackend().setThreads(threads);
+  const dense = layersOf(formats.int8);
+  return ["2:4 int8", "80% int8"].map((name) => {
+    const sparse = layersOf(formats[name]);
+    const rounds = Array.from({ length: 9 }, () => measure(dense, 1) / measure(sparse, 1));
+    return { name, speedup: rounds.sort((a, b) => a - b)[4] };
+  });
+}
+
+function main(): void {
+  const { values: options } = parseArgs({
+    options: {
+      threads: { type: "string", default: "2" },
+      tokens: { type: "string", default: "1,2,4,8,16,32,128" },
+      only: { type: "string", default: "" },
+    },
+  });
+  for (const { name, speedup } of kernelRatios(Number(options.threads))) {
+    console.log(`One token, ${name} over dense int8: ${speedup.toFixed(2)}x`);
+  }
+  const counts = options.tokens.split(",").map(Number);
+  const line = (name: string, cells: readonly unknown[]): string =>
+    name.padEnd(26) + cells.map((cell) => `${cell}`.padStart(14)).join("");
+  console.log(`${activeBackend().name}, ${options.threads} threads, ${rows} x ${cols}: ms a layer, and speed over f32`);
+  console.log(line("tokens", counts));
+  let baseline: number[] | undefined;
+  for (const [name, format] of Object.entries(formats)) {
+    if (baseline && !new RegExp(options.only).test(name)) continue;
+    const layers = layersOf(format);
+    const times = counts.map((tokens) => measure(layers, tokens, format.mode));
+    const dense = baseline ?? times;
+    baseline = dense;
+    console.log(
+      line(
+        name,
+        times.map((time, index) => `${time.toFixed(3)} ${(dense[index] / time).toFixed(2).padStart(5)}x`),
+      ),
+    );
+  }
+}
+
+if (process.argv[1] === fileURLToPath(import.meta.url)) main();

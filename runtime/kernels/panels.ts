@@ -1,20 +1,24 @@
 /**
  * Products with a compressed matrix laid out in panels of 16 rows, so that a vector lane is an output and no sum
  * crosses lanes. Columns are padded to a multiple of 16. A panel's cells run column by column, 16 rows each;
- * integers keep 32 bits of a row together, with even columns in the low 16 bits and odd ones in the high.
- * A bitmask matrix stores only its nonzero cells, and a bit for every cell. windows.ts has the other two layouts.
+ * integers keep 32 bits of a row together: four adjacent codes, or eight 4-bit ones with the later four in the high
+ * nibbles. A bitmask matrix stores only its nonzero cells, and a bit for every cell. The `columns` layout is the
+ * transposed matrix, with its rows padded. windows.ts has the other two layouts.
  */
 import { type EpilogueArguments, epilogueStore } from "./activation.js";
 import { halfValue } from "./convert.js";
 import { defineKernels } from "./define.js";
 import type { Elements } from "./packing.js";
-import { eachSlot, recordBytes, segmentLength } from "./windows.js";
+import { BAND_ROWS, eachSlot, rowAt, segmentLength } from "./windows.js";
 
 export const PANEL_ROWS = 16;
 /** Unused elements after a bitmask's values, which vector loads may touch. */
 export const TRAILING_SLACK = 16 * 128 + 64;
 
-export const layoutCodes = { dense: 0, bitmask: 1, windows: 2, pairs: 3 } as const;
+export const layoutCodes = { dense: 0, bitmask: 1, windows: 2, pairs: 3, columns: 4 } as const;
+
+/** What a backend can do with bytes in one instruction: select them by their places, or also expand them by a mask. */
+export const shuffling = ["none", "select", "expand"] as const;
 
 /** Int8Array holds codes; Uint8Array 4-bit codes plus 8, two to a byte; Uint16Array float16; Float32Array floats. */
 export type Cells = Elements | Uint8Array;
@@ -33,15 +37,23 @@ export type PanelArguments = [
   outliers: Int32Array | undefined,
   outlierValues: Uint16Array | undefined,
   layout: number,
+  /** For records: the row in its band that each held row stands for. The grid's rows are in the held order. */
+  order: Uint8Array | undefined,
 ];
 
-type ProductArguments = [
-  ...PanelArguments,
+/** With `narrow`, a fast form may round inputs to 8 bits where it would keep 16. */
+export type CallArguments = [
+  narrow: boolean,
   input: Float32Array,
   tokens: number,
   output: Float32Array,
   ...EpilogueArguments,
 ];
+
+/** A kernel's arguments as the matrix and the rest. */
+export function splitMatrix<Rest extends unknown[]>(args: [...PanelArguments, ...Rest]): [PanelArguments, Rest] {
+  return [args.slice(0, 12) as PanelArguments, args.slice(12) as Rest];
+}
 
 export function padded(size: number): number {
   return Math.ceil(size / 16) * 16;
@@ -50,26 +62,29 @@ export function padded(size: number): number {
 /** Calls `visit` for each cell of a panel, in order, with its row in the panel and its column. */
 function eachCell(values: Cells, cols: number, visit: (cell: number, row: number, col: number) => void): void {
   const together = values instanceof Uint8Array ? 8 : values instanceof Int8Array ? 4 : 1;
-  const half = Math.ceil(together / 2);
   for (let cell = 0; cell < PANEL_ROWS * padded(cols); cell++) {
     const field = cell % together;
     const first = Math.floor(cell / (PANEL_ROWS * together)) * together;
-    visit(cell, Math.floor(cell / together) % PANEL_ROWS, first + 2 * (field % half) + Math.floor(field / half));
+    visit(
+      cell,
+      Math.floor(cell / together) % PANEL_ROWS,
+      first + (together === 8 ? (field >> 1) + 4 * (field % 2) : field),
+    );
   }
 }
 
 /** Calls `visit` with the row in the panel, the column and the stored number of each cell that is held. */
 function eachHeld(matrix: PanelArguments, panel: number, visit: (row: number, col: number, held: number) => void) {
-  const [, cols, groupSize, values, masks, starts, , , , , layout] = matrix;
+  const [rows, cols, groupSize, values, masks, starts, , , , , layout] = matrix;
   if (starts && !masks) {
-    const pairs = layout === layoutCodes.pairs;
     const length = segmentLength(cols, groupSize);
     const segments = Math.ceil(cols / length);
-    for (let run = 0; run < 2 * segments; run++) {
-      const [begin, end] = starts.subarray(2 * panel * segments + run);
-      const records = values.subarray(begin * recordBytes(pairs), end * recordBytes(pairs)) as Int8Array;
-      eachSlot(records, pairs, (row, col, code) =>
-        visit(row + (run < segments ? 0 : 8), (run % segments) * length + col, code),
+    for (let run = 0; run < segments; run++) {
+      eachSlot(
+        values as Int8Array,
+        layout === layoutCodes.pairs,
+        starts.subarray(panel * segments + run),
+        (row, col, code) => visit(row, run * length + col, code),
       );
     }
     return;
@@ -78,19 +93,19 @@ function eachHeld(matrix: PanelArguments, panel: number, visit: (row: number, co
   let next = starts?.[panel] ?? first;
   eachCell(values, cols, (cell, row, col) => {
     if (masks && !((masks[first / 8 + (cell >> 3)] >> (cell % 8)) & 1)) return;
-    const at = next++;
+    const at = layout === layoutCodes.columns ? col * padded(rows) + panel * PANEL_ROWS + row : next++;
     const held = values instanceof Uint8Array ? ((values[at >> 1] >> (4 * (at & 1))) & 15) - 8 : values[at];
     if (col < cols) visit(row, col, values instanceof Uint16Array ? halfValue(held) : held);
   });
 }
 
 /** One panel's weights as [16, cols]. */
-function panelWeights(matrix: PanelArguments, panel: number): Float32Array {
+function panelWeights(matrix: PanelArguments, panel: number, scaled: boolean): Float32Array {
   const [, cols, groupSize, , , , scales, zeros, outliers, outlierValues] = matrix;
   const weights = new Float32Array(PANEL_ROWS * cols);
   eachHeld(matrix, panel, (row, col, held) => {
     const group = (panel * Math.ceil(cols / groupSize) + Math.floor(col / groupSize)) * PANEL_ROWS + row;
-    weights[row * cols + col] = scales ? scales[group] * (held - (zeros?.[group] ?? 0)) : held;
+    weights[row * cols + col] = scales ? (scaled ? scales[group] : 1) * (held - (zeros?.[group] ?? 0)) : held;
   });
   outliers?.forEach((col, index) => {
     const column = (outlierValues as Uint16Array).subarray((panel * outliers.length + index) * PANEL_ROWS);
@@ -99,28 +114,68 @@ function panelWeights(matrix: PanelArguments, panel: number): Float32Array {
   return weights;
 }
 
-/** The one definition of all the products. Fast forms may round inputs to 16 bits when the cells are integers. */
-function product(...args: ProductArguments): void {
-  const [rows, cols, , , , , , , , , , input, tokens, output, ...epilogue] = args;
-  const store = epilogueStore(output, ...epilogue);
+/** The whole matrix as [rows, cols]: its weights, or else its codes less their zero points. */
+export function matrixWeights(matrix: PanelArguments, scaled = true): Float32Array {
+  const [rows, cols, , , , , , , , , , order] = matrix;
+  const weights = new Float32Array(rows * cols);
   for (let first = 0; first < rows; first += PANEL_ROWS) {
-    const weights = panelWeights(args.slice(0, 11) as PanelArguments, first / PANEL_ROWS);
-    for (let token = 0; token < tokens; token++) {
-      for (let row = 0; row < Math.min(PANEL_ROWS, rows - first); row++) {
-        let sum = 0;
-        for (let col = 0; col < cols; col++) sum += weights[row * cols + col] * input[token * cols + col];
-        store(token, first + row, sum);
-      }
+    const panel = panelWeights(matrix, first / PANEL_ROWS, scaled);
+    for (let row = 0; row < Math.min(PANEL_ROWS, rows - first); row++) {
+      weights.set(panel.subarray(row * cols, (row + 1) * cols), rowAt(order, first + row) * cols);
+    }
+  }
+  return weights;
+}
+
+/** The one definition of all the products. */
+export function multiplyWeights(
+  weights: Float32Array,
+  cols: number,
+  ...[, input, tokens, output, ...epilogue]: CallArguments
+): void {
+  const store = epilogueStore(output, ...epilogue);
+  for (let token = 0; token < tokens; token++) {
+    for (let row = 0; row < weights.length / cols; row++) {
+      let sum = 0;
+      for (let col = 0; col < cols; col++) sum += weights[row * cols + col] * input[token * cols + col];
+      store(token, row, sum);
     }
   }
 }
 
+function product(...args: [...PanelArguments, ...CallArguments]): void {
+  const [matrix, call] = splitMatrix<CallArguments>(args);
+  multiplyWeights(matrixWeights(matrix), matrix[1], ...call);
+}
+
 export const panelKernels = defineKernels({
+  /** An index into `shuffling`. */
+  byteShuffling: (): number => 0,
+
+  /** How far inputs stand out: the root mean square, over runs of 256, of their largest magnitude over their mean one. */
+  peakRatio(input: Float32Array, tokens: number, cols: number): number {
+    let total = 0;
+    for (let token = 0; token < tokens; token++) {
+      for (let first = 0; first < cols; first += 256) {
+        const sizes = input.subarray(token * cols + first, token * cols + Math.min(first + 256, cols)).map(Math.abs);
+        const sum = sizes.reduce((a, b) => a + b);
+        if (sum > 0) total += ((Math.max(...sizes) * sizes.length) / sum) ** 2;
+      }
+    }
+    return Math.sqrt(total / Math.max(tokens * Math.ceil(cols / 256), 1));
+  },
+
   /** [rows, cols] to [panel, cols, 16]. */
-  interleavePanels(source: Elements, rows: number, cols: number, target: Elements): void {
+  interleavePanels(
+    source: Elements,
+    rows: number,
+    cols: number,
+    order: Uint8Array | undefined,
+    target: Elements,
+  ): void {
     for (let row = 0; row < rows; row++) {
       const first = (row - (row % PANEL_ROWS)) * cols + (row % PANEL_ROWS);
-      for (let col = 0; col < cols; col++) target[first + col * PANEL_ROWS] = source[row * cols + col];
+      for (let col = 0; col < cols; col++) target[first + col * PANEL_ROWS] = source[rowAt(order, row) * cols + col];
     }
   },
 
@@ -151,12 +206,18 @@ export const panelKernels = defineKernels({
     }
   },
 
+  packColumns(elements: Elements, rows: number, cols: number, values: Elements): void {
+    for (let at = 0; at < rows * cols; at++) values[(at % cols) * padded(rows) + Math.floor(at / cols)] = elements[at];
+  },
+
   panelLookup(...args: [...PanelArguments, indices: Int32Array, output: Float32Array]): void {
-    const [rows, cols, , , , , , , , , , indices, output] = args;
+    const [matrix, [indices, output]] = splitMatrix<[Int32Array, Float32Array]>(args);
+    const [rows, cols, , , , , , , , , , order] = matrix;
     for (const [token, row] of indices.entries()) {
       if (row < 0 || row >= rows) throw new RangeError("a row index is out of range");
-      const weights = panelWeights(args.slice(0, 11) as PanelArguments, Math.floor(row / PANEL_ROWS));
-      output.set(weights.subarray((row % PANEL_ROWS) * cols).subarray(0, cols), token * cols);
+      const held = order ? order.indexOf(row % BAND_ROWS, row - (row % BAND_ROWS)) : row;
+      const weights = panelWeights(matrix, Math.floor(held / PANEL_ROWS), true);
+      output.set(weights.subarray((held % PANEL_ROWS) * cols).subarray(0, cols), token * cols);
     }
   },
 
@@ -164,6 +225,4 @@ export const panelKernels = defineKernels({
   panelStreamProduct: product,
   /** For many tokens: cells are expanded a tile at a time for a dense microkernel. */
   panelTiledProduct: product,
-  /** For many tokens and few nonzeros: each is multiplied by a run of tokens, and zeros cost nothing. */
-  panelSparseProduct: product,
 });

@@ -3,11 +3,13 @@
  * `bench/formats.ts` measures what they rest on.
  */
 
-import type { Structure } from "../formats/weight.js";
-import type { layoutCodes } from "../kernels/panels.js";
+import type { ActivationMode, Structure } from "../formats/weight.js";
+import type { layoutCodes, shuffling } from "../kernels/panels.js";
 
 export type CellType = "f32" | "f16" | "int8" | "int4";
 export type Product = "stream" | "tiled" | "sparse";
+/** What the entries of lists are: weights, single codes, or the four adjacent codes of a block. */
+export type Listing = "floats" | "codes" | "quads";
 
 export interface Holding {
   readonly cells: CellType;
@@ -20,6 +22,8 @@ export interface WeightFacts {
   /** The stored precision: 2 to 8 for integers, 16 or 32 for floats. */
   readonly bits: number;
   readonly zeroPoints: boolean;
+  /** Whether a row has several scales, or columns off its grid. */
+  readonly piecewise?: boolean;
   /** The share of nonzeros. Undefined when the weight is stored dense. */
   readonly density?: number;
   readonly structure?: Structure;
@@ -27,55 +31,96 @@ export interface WeightFacts {
   readonly segment: number;
   /** The bytes for each weight that window records came to, once they have been made. */
   readonly recordBytes?: number;
+  readonly mode?: ActivationMode;
+  /** Whether the model mostly runs many tokens at once, as encoders and convolutions do. */
+  readonly batched?: boolean;
+  /** What the backend can do with bytes. */
+  readonly shuffles: (typeof shuffling)[number];
 }
+
+const cellBytes: Readonly<Record<CellType, number>> = { f32: 4, f16: 2, int8: 1, int4: 0.5 };
 
 /** The densities up to which a bitmask decodes faster than dense cells. Sparse integers are held as int8. */
 const bitmaskBreakEven: Readonly<Record<CellType, number>> = { f32: 0.7, f16: 0.55, int8: 0.75, int4: 0.3 };
 
-/** Bytes for each weight in window records, fitted to random masks. Short runs waste more at their ends. */
-function windowBytes(density: number, segment: number): number {
-  return 0.2 + 1.3 * density + 6 / segment;
-}
-
 /** Each run of records ends in a mispredicted branch, which costs as much time as reading this many bytes a row. */
 const RUN_COST = 30;
 
-export function chooseHolding(facts: WeightFacts, backend: string): Holding {
-  const { bits, zeroPoints, density, structure, segment } = facts;
+/** Inputs with a higher `peakRatio` keep 16 bits whatever the mode allows. GPT-2's blocks reach 28, and its head 85. */
+export const NARROW_PEAK_RATIO = 32;
+
+function bytesPerWeight({ cells, layout }: Holding, { density = 1, segment, recordBytes }: WeightFacts): number {
+  if (layout === "pairs") return 0.625;
+  // Fitted to random masks. Short runs waste more at their ends.
+  if (layout === "windows") return (recordBytes ?? 0.2 + 1.3 * density + 6 / segment) + RUN_COST / segment;
+  return layout === "bitmask" ? 0.125 + density * cellBytes[cells] : cellBytes[cells];
+}
+
+function holdingByRows(facts: WeightFacts): Holding {
+  const { bits, zeroPoints, density, structure, shuffles } = facts;
   const cells = bits === 32 ? "f32" : bits === 16 ? "f16" : bits > 4 ? "int8" : "int4";
   if (density === undefined) return { cells, layout: "dense" };
   const dense = (reason: string): Holding => ({ cells, layout: "dense", reason });
-  if (backend === "portable") return dense("the portable kernels have no fast shuffle");
+  if (shuffles === "none") return dense("these kernels have no fast shuffle");
   if (bits === 8 && zeroPoints) return dense("8-bit codes less their zero points do not fit in a byte");
   const slower = dense(`the sparse kernel is slower at ${Math.round(100 * density)}% nonzeros`);
-  if (bits > 8 || backend !== "avx2") {
+  if (bits > 8 || shuffles === "expand") {
     return density > bitmaskBreakEven[cells] ? slower : { cells: bits > 8 ? cells : "int8", layout: "bitmask" };
   }
-  // AVX2 cannot expand bytes by a mask as fast as it reads them. Records are bound by memory, so size decides.
-  if (cells === "int8" && structure?.kind === "nm" && structure.n === 2 && structure.m === 4) {
-    return { cells, layout: "pairs" };
-  }
-  const denseBytes = cells === "int8" ? 1 : 0.5;
-  const cost = (facts.recordBytes ?? windowBytes(density, segment)) + RUN_COST / segment;
-  if (cost < 0.95 * denseBytes) return { cells: "int8", layout: "windows" };
+  // Records are bound by memory, so size decides.
+  const isPairs = structure?.kind === "nm" && structure.n === 2 && structure.m === 4;
+  const records: Holding = { cells: "int8", layout: isPairs ? "pairs" : "windows" };
+  if (bytesPerWeight(records, facts) < 0.95 * cellBytes[cells]) return records;
   return facts.recordBytes === undefined ? slower : dense("its rows are too uneven for the sparse kernel");
 }
 
+/** The layout from which one token reads the fewest bytes. */
+export function chooseHolding(facts: WeightFacts): Holding {
+  const byRows = holdingByRows(facts);
+  const cells = byRows.cells === "int4" ? "int8" : byRows.cells;
+  const read = (1 - (facts.mode?.sparsity ?? 0)) * cellBytes[cells];
+  return facts.mode?.sparsity && read < 0.95 * bytesPerWeight(byRows, facts) ? { cells, layout: "columns" } : byRows;
+}
+
+/** The lists that many tokens may use. They are a second copy, which a decoder gets only where it is a small one. */
+export function chooseListing({
+  bits,
+  zeroPoints,
+  piecewise,
+  density = 1,
+  structure,
+  batched,
+}: WeightFacts): Listing | undefined {
+  const integer = bits <= 8;
+  const plain = integer && !piecewise && !(bits === 8 && zeroPoints);
+  if (plain && structure?.kind === "block" && structure.cols % 4 === 0) return density <= 0.75 ? "quads" : undefined;
+  if (density > (integer && !batched ? 0.35 : 0.7)) return undefined;
+  return plain ? "codes" : "floats";
+}
+
 /**
- * The product with the least estimated time. Times are for one weight, in units of what the dense float layer
- * takes for one token. `density` is the share of nonzeros, however the weight is held.
+ * The product with the least estimated time. Times are for one weight, in units of what the dense float layer takes
+ * for each of many tokens. They were measured with AVX2; those of AVX-512's integer products follow its instruction counts.
  */
-export function chooseProduct({ cells, layout }: Holding, density: number, tokens: number): Product {
+export function chooseProduct(holding: Holding, facts: WeightFacts, tokens: number): Product {
+  const { cells, layout } = holding;
+  const { density = 1, mode, shuffles } = facts;
   const integer = cells === "int8" || cells === "int4";
-  const records = layout === "pairs" ? 0.6 : layout === "windows" ? windowBytes(density, 1024) : 0;
-  const multiply = integer ? 0.6 : 1.05;
-  // Streaming expands the cells again for every four tokens. Tiles are expanded once, but records slowly.
-  const expand = layout !== "bitmask" ? 0.4 : integer ? 1 : 5;
-  const expandOnce = 4 + expand + 16 * records;
-  const stream = records ? 1.35 * records * tokens : Math.ceil(tokens / 4) * expand + 1.03 * multiply * tokens;
-  const tiled = expandOnce + multiply * tokens;
-  // A tile of under 64 tokens waits on its own sums, and takes nearly as long as a full one.
-  const sparse = expandOnce + 8 + Math.max(tokens, 56) * (0.13 + 1.45 * density);
-  if (stream <= Math.min(tiled, sparse) || tokens <= 4) return "stream";
+  const bytes = bytesPerWeight(holding, facts);
+  const multiply = !integer ? 1 : shuffles !== "expand" ? 0.75 : mode?.int8 ? 0.25 : 0.5;
+  const selected = (mode?.int8 ? 0.9 : 1.6) * bytes;
+  const [eachToken, expansion] = {
+    dense: [multiply + 0.2, 3],
+    bitmask: [multiply + (integer ? 0.3 : 1), 7],
+    windows: [selected, 3 + 16 * bytes],
+    pairs: [selected, 3 + 16 * bytes],
+    columns: [2.6 * bytes * (1 - (mode?.sparsity ?? 0)), 10],
+  }[layout];
+  const stream = Math.max(layout === "columns" ? 0 : 2.6 * bytes, eachToken * tokens);
+  const tiled = expansion + multiply * tokens;
+  const listing = chooseListing(facts);
+  const [start, eachEntry] = listing === "quads" ? [4, 0.85 * multiply] : [listing === "codes" ? 9 : 16, 1.1];
+  const sparse = listing ? 1.5 + start * density + Math.max(tokens, 8) * (0.06 + eachEntry * density) : Infinity;
+  if (stream <= Math.min(tiled, sparse) || tokens === 1) return "stream";
   return sparse < tiled ? "sparse" : "tiled";
 }

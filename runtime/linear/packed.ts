@@ -1,135 +1,138 @@
-/** A packed weight as a linear layer. One copy, in panels, serves decoding, prompts and lookups. */
+/**
+ * A packed weight as a linear layer. One copy, in panels, serves decoding, prompts and lookups. A sparse weight gets a
+ * second, as lists, the first time that it meets enough tokens to gain from them.
+ */
 import { type DecodedWeight, decodePacked } from "../formats/decode.js";
+import { type Encoding, parseOperator } from "../formats/encoding.js";
 import type { ActivationMode, PackedWeight } from "../formats/weight.js";
 import { epilogueArguments } from "../kernels/activation.js";
-import { activeBackend } from "../kernels/define.js";
-import { alignedArray } from "../kernels/memory.js";
-import { type Elements, packing } from "../kernels/packing.js";
-import {
-  type Cells,
-  layoutCodes,
-  PANEL_ROWS,
-  type PanelArguments,
-  padded,
-  panelKernels,
-  TRAILING_SLACK,
-} from "../kernels/panels.js";
-import { recordBytes, runCount, segmentLength, windowKernels } from "../kernels/windows.js";
+import { copyKernels } from "../kernels/copy.js";
+import { layoutOf } from "../kernels/layout.js";
+import { type ListArguments, listKernels } from "../kernels/lists.js";
+import { type CallArguments, type PanelArguments, panelKernels, shuffling } from "../kernels/panels.js";
+import { segmentLength } from "../kernels/windows.js";
 import { prepareDense } from "./dense.js";
 import type { Linear } from "./linear.js";
-import { chooseHolding, chooseProduct, type Holding, type Product } from "./packed-choice.js";
+import {
+  chooseHolding,
+  chooseListing,
+  chooseProduct,
+  type Holding,
+  type Listing,
+  NARROW_PEAK_RATIO,
+  type Product,
+  type WeightFacts,
+} from "./packed-choice.js";
+import { toLists, toPanels } from "./packed-layouts.js";
 
-const cellArrays = { f32: Float32Array, f16: Uint16Array, int8: Int8Array, int4: Uint8Array } as const;
-
-export const products = {
-  stream: panelKernels.panelStreamProduct,
-  tiled: panelKernels.panelTiledProduct,
-  sparse: panelKernels.panelSparseProduct,
-} as const satisfies Record<Product, unknown>;
-
-const productNames = { stream: "matrix-vector", tiled: "tiled matrix-matrix", sparse: "sparse matrix-matrix" } as const;
-
-function interleaved<Data extends Elements>(source: Data | undefined, rows: number): Data | undefined {
-  if (source === undefined) return undefined;
-  const cols = source.length / rows;
-  const target = alignedArray(source.constructor as Float32ArrayConstructor, padded(rows) * cols) as Elements as Data;
-  panelKernels.interleavePanels(source, rows, cols, target);
-  return target;
+export interface PackedUse {
+  /** For a convolution whose weight `reordersColumns`: its columns are [channels, taps], and its inputs [taps, channels]. */
+  readonly channels?: number;
+  /** Whether the model mostly runs many tokens at once, as one without a KV cache does. */
+  readonly batched?: boolean;
 }
 
-type Held = [values: Cells, masks?: Uint8Array, starts?: Uint32Array];
+const productNames = { stream: "matrix-vector", tiled: "tiled matrix-matrix" } as const;
 
-function holdRecords(codes: Int8Array, rows: number, cols: number, groupSize: number, pairs: boolean): Held {
-  const length = segmentLength(cols, groupSize);
-  const starts = new Uint32Array(runCount(rows, cols, length) + 1);
-  const count = windowKernels.countRecords(codes, rows, cols, length, pairs, starts);
-  const values = alignedArray(Int8Array, count * recordBytes(pairs));
-  windowKernels.packRecords(codes, rows, cols, length, pairs, starts, values);
-  return [values, undefined, starts];
-}
-
-function holdCells(elements: Elements, rows: number, cols: number, { cells, layout }: Holding): Held {
-  const count = padded(rows) * padded(cols);
-  const starts = layout === "bitmask" ? new Uint32Array(padded(rows) / PANEL_ROWS + 1) : undefined;
-  const masks = starts && alignedArray(Uint8Array, count / 8);
-  const dense = cells === "int4" ? count / 2 : count;
-  const length = starts ? panelKernels.countPanels(elements, rows, cols, starts) + TRAILING_SLACK : dense;
-  const values = alignedArray<Cells>(cellArrays[cells], length);
-  panelKernels.packPanels(elements, rows, cols, values, masks, starts);
-  return [values, masks, starts];
-}
-
-/** Lays a weight out for the panel kernels. It may overwrite codes of under 8 bits in `weight.elements`. */
-export function toPanels(weight: DecodedWeight, holding: Holding): PanelArguments {
-  const { rows, cols, precision, elements } = weight;
-  const grid = precision.kind === "int" ? precision : undefined;
-  let zeros = grid?.zeros;
-  // Codes of under 8 bits leave room in a byte to subtract the zero points once and for all.
-  if (grid && zeros && grid.bits < 8 && holding.cells === "int8") {
-    packing.centerCodes(elements as Int8Array, rows, cols, grid.groupSize, zeros, elements as Int8Array);
-    zeros = undefined;
+function describe(holding: Holding, facts: WeightFacts, product: Product): string {
+  const { cells, layout, reason } = holding;
+  const listing = product === "sparse" ? chooseListing(facts) : undefined;
+  const rounds = listing
+    ? listing === "quads"
+    : cells.startsWith("int") && (layout !== "columns" || product === "tiled");
+  const inputs = rounds && facts.mode?.int8 ? ", int8 inputs" : "";
+  if (product === "sparse") {
+    return `${listing === "quads" ? "block" : "lists"} ${listing === "floats" ? "f32" : "int8"} sparse matrix-matrix${inputs}`;
   }
-  const groupSize = Math.min(grid?.groupSize ?? cols, cols);
-  const [values, masks, starts] =
-    holding.layout === "windows" || holding.layout === "pairs"
-      ? holdRecords(elements as Int8Array, rows, cols, groupSize, holding.layout === "pairs")
-      : holdCells(elements, rows, cols, holding);
-  return [
-    rows,
-    cols,
-    groupSize,
-    values,
-    masks,
-    starts,
-    interleaved(grid?.scales, rows),
-    interleaved(zeros, rows),
-    grid?.outliers,
-    interleaved(weight.outlierValues, rows),
-    layoutCodes[holding.layout],
-  ];
-}
-
-function describe({ cells, layout, reason }: Holding, product: Product): string {
-  const name = `${layout === "pairs" ? "2:4" : layout} ${cells} ${productNames[product]}`;
+  const name = `${layout === "pairs" ? "2:4" : layout} ${cells} ${productNames[product]}${inputs}`;
   return reason ? `${name} (repacked dense: ${reason})` : name;
 }
 
 /** Its own function, so that the layer holds on to the panels and to nothing that they were made from. */
-function panelLinear(matrix: PanelArguments, holding: Holding, density: number): Linear {
+function panelLinear(matrix: PanelArguments, holding: Holding, facts: WeightFacts): Linear {
   const [rows, cols] = matrix;
-  const product = (tokens: number): Product => chooseProduct(holding, density, tokens);
+  const mayNarrow = facts.mode?.int8 === true && facts.bits <= 8;
+  let lists: ListArguments | undefined;
+  let [lastTokens, product]: [number, Product] = [1, "stream"];
   return {
     rows,
     cols,
-    apply: (input, tokens, output, epilogue) =>
-      products[product(tokens)](...matrix, input, tokens, output, ...epilogueArguments(rows, epilogue)),
+    apply(input, tokens, output, epilogue) {
+      if (tokens !== lastTokens) [lastTokens, product] = [tokens, chooseProduct(holding, facts, tokens)];
+      const narrow = mayNarrow && panelKernels.peakRatio(input, tokens, cols) <= NARROW_PEAK_RATIO;
+      const call: CallArguments = [narrow, input, tokens, output, ...epilogueArguments(rows, epilogue)];
+      if (product === "stream") return panelKernels.panelStreamProduct(...matrix, ...call);
+      if (product === "tiled") return panelKernels.panelTiledProduct(...matrix, ...call);
+      lists ??= toLists(matrix, chooseListing(facts) as Listing);
+      listKernels.listProduct(...lists, ...call);
+    },
     lookup: (indices, output) => panelKernels.panelLookup(...matrix, indices, output),
-    kernel: (tokens) => describe(holding, product(tokens)),
+    kernel: (tokens) => describe(holding, facts, chooseProduct(holding, facts, tokens)),
   };
+}
+
+/** Whether neither the weight's pattern nor its grid depends on the order of its columns. */
+export function reordersColumns({ op }: PackedWeight): boolean {
+  const { layout, values } = parseOperator(op) as Encoding;
+  return (
+    layout.kind !== "nm" && layout.kind !== "block" && !(values.kind === "int" && (values.grouped || values.outliers))
+  );
+}
+
+function decode(packed: PackedWeight, channels: number | undefined): DecodedWeight {
+  const weight = decodePacked(packed);
+  const { rows, cols, elements } = weight;
+  if (channels === undefined || channels === cols) return weight;
+  const taps = cols / channels;
+  const reordered = elements.slice();
+  const layout = layoutOf([rows, taps, channels], [cols, 1, taps], [cols, channels, 1]);
+  copyKernels.copyStrided(elements, 0, reordered, 0, new Int32Array(layout));
+  return { ...weight, elements: reordered };
+}
+
+function denseFloats({ elements, rows, cols }: DecodedWeight): Linear {
+  return prepareDense(elements as Float32Array, rows, cols, false);
+}
+
+function withReason(linear: Linear, reason: string | undefined): Linear {
+  return reason ? { ...linear, kernel: (tokens) => `${linear.kernel(tokens)} (repacked dense: ${reason})` } : linear;
 }
 
 /**
  * Repacks a weight for the active backend, keeping none of its tensors. `apply` does not zero activations:
- * that is an operator of its own. Inputs keep 16 bits whatever the mode allows.
+ * that is an operator of its own.
  */
-export function preparePacked(packed: PackedWeight, _mode?: ActivationMode): Linear {
-  const weight = decodePacked(packed);
+export function preparePacked(
+  packed: PackedWeight,
+  mode?: ActivationMode,
+  { channels, batched }: PackedUse = {},
+): Linear {
+  const weight = decode(packed, channels);
   const { rows, cols, precision, elements } = weight;
-  const density = weight.bitmask && packed.attributes.kept / (rows * cols);
-  if (precision.kind === "f32" && density === undefined)
-    return prepareDense(elements as Float32Array, rows, cols, false);
   const grid = precision.kind === "int" ? precision : undefined;
-  const facts = {
+  const facts: WeightFacts = {
     bits: grid?.bits ?? 8 * elements.BYTES_PER_ELEMENT,
     zeroPoints: grid?.zeros !== undefined,
+    piecewise: grid !== undefined && (grid.groupSize < cols || grid.outliers !== undefined),
     segment: Math.min(segmentLength(cols, grid?.groupSize ?? cols), cols),
-    density,
+    density: weight.bitmask && packed.attributes.kept / (rows * cols),
     structure: weight.structure,
+    mode,
+    batched,
+    shuffles: shuffling[panelKernels.byteShuffling()],
   };
-  const holding = chooseHolding(facts, activeBackend().name);
+  const holding = chooseHolding(facts);
+  if (holding.cells === "f32" && holding.layout === "dense" && !chooseListing(facts)) {
+    return withReason(denseFloats(weight), holding.reason);
+  }
   const matrix = toPanels(weight, holding);
+  if (holding.layout !== "windows") return panelLinear(matrix, holding, facts);
   // Rows that differ much in their counts pad each other out, which only the records themselves show.
-  const checked = chooseHolding({ ...facts, recordBytes: matrix[3].byteLength / (rows * cols) }, activeBackend().name);
-  if (holding.layout !== "windows" || checked.layout === "windows") return panelLinear(matrix, holding, density ?? 1);
-  return panelLinear(toPanels(decodePacked(packed), checked), checked, density ?? 1);
+  const measured = { ...facts, recordBytes: matrix[3].byteLength / (rows * cols) };
+  const checked = chooseHolding(measured);
+  return panelLinear(
+    checked.layout === "windows" ? matrix : toPanels(decode(packed, channels), checked),
+    checked,
+    measured,
+  );
 }

@@ -2,9 +2,12 @@ import { describe, expect, test } from "vitest";
 import { decodePacked } from "../../../runtime/formats/decode.js";
 import { pack } from "../../../runtime/formats/pack.js";
 import { epilogueArguments } from "../../../runtime/kernels/activation.js";
+import { scalarBackend } from "../../../runtime/kernels/define.js";
+import { listKernels } from "../../../runtime/kernels/lists.js";
 import { panelKernels } from "../../../runtime/kernels/panels.js";
-import { preparePacked, products, toPanels } from "../../../runtime/linear/packed.js";
+import { preparePacked, reordersColumns } from "../../../runtime/linear/packed.js";
 import { chooseHolding, chooseProduct } from "../../../runtime/linear/packed-choice.js";
+import { toLists, toPanels } from "../../../runtime/linear/packed-layouts.js";
 import {
   backends,
   expectClose,
@@ -25,17 +28,32 @@ function multiply({ rows, cols, values }, input, tokens) {
 }
 
 function holdingsOf(precision, structure) {
-  if (typeof precision === "string") return ["dense", "bitmask"].map((layout) => ({ cells: precision, layout }));
+  if (typeof precision === "string")
+    return ["dense", "bitmask", "columns"].map((layout) => ({ cells: precision, layout }));
   const sparse = precision.bits < 8 || !precision.zeros ? ["bitmask", "windows", ...(structure ? ["pairs"] : [])] : [];
   return [
-    ...["dense", ...sparse].map((layout) => ({ cells: "int8", layout })),
+    ...["dense", "columns", ...sparse].map((layout) => ({ cells: "int8", layout })),
     ...(precision.bits <= 4 ? [{ cells: "int4", layout: "dense" }] : []),
   ];
 }
 
-function run(product, matrix, input, tokens) {
+const products = { stream: panelKernels.panelStreamProduct, tiled: panelKernels.panelTiledProduct };
+
+function listingsOf({ kind, bits, zeros, scales, outliers }, rows) {
+  const plain = kind === "int" && scales.length === rows && !outliers && !(bits === 8 && zeros);
+  return plain ? ["floats", "codes", "quads"] : ["floats"];
+}
+
+/** Whole numbers that reach 127 in every 16, so that rounding them to 8 bits changes nothing. */
+function byteInputs(tokens, cols) {
+  return randomFloats(tokens * cols, 7).map(
+    (value, at) => ((at % cols) % 16 === 0 ? 127 * Math.sign(value) : Math.round(127 * value)) / 128,
+  );
+}
+
+function run(product, matrix, input, tokens, narrow = false) {
   const output = new Float32Array(tokens * matrix[0]).fill(Number.NaN);
-  product(...matrix, input, tokens, output, ...epilogueArguments(matrix[0]));
+  product(...matrix, narrow, input, tokens, output, ...epilogueArguments(matrix[0]));
   return output;
 }
 
@@ -48,6 +66,7 @@ const sizes = [
   [64, 128, 5],
   [65, 129, 7],
   [150, 330, 1],
+  [131, 400, 10, 0.3],
   [33, 70, 13],
   [20, 64, 17],
   [18, 66, 64],
@@ -64,8 +83,24 @@ describe.each(precisions)("panels of %j", (precision) => {
       const structure = cols % 4 === 0 ? { kind: "nm", n: 2, m: 4 } : undefined;
       const weight = randomWeight({ rows, cols, precision, density, structure, seed: rows });
       const packed = pack(weight);
-      const input = randomFloats(tokens * cols, cols);
-      const expected = multiply(weight, input, tokens);
+      const integer = typeof precision !== "string";
+      const inputs = [randomFloats(tokens * cols, cols), ...(integer ? [byteInputs(tokens, cols)] : [])];
+      const expected = inputs.map((input) => multiply(weight, input, tokens));
+      const check = (backend, product, matrix, label) => {
+        for (const [narrow, input] of inputs.entries()) {
+          // Leaving a column out of the grid can take away the 127 that makes bytes exact.
+          const tolerance = !integer
+            ? 1e-5
+            : narrow && precision.outliers?.includes(0)
+              ? 0.1
+              : 2e-5 * (10 + Math.sqrt(cols) * 3);
+          const on = (threads) => onBackend(backend, () => run(product, matrix, input, tokens, narrow === 1), threads);
+          const one = on(1);
+          expectClose(one, expected[narrow], tolerance, `${label}, narrow ${narrow}`);
+          if (backend.name === "scalar") return;
+          expectClose(on(3), one, 0, `${label} on three threads`);
+        }
+      };
       const indices = Int32Array.of(rows - 1, 0, rows >> 1);
       const wanted = [...indices].flatMap((row) => [...weight.values.subarray(row * cols, (row + 1) * cols)]);
       for (const holding of holdingsOf(precision, structure)) {
@@ -73,17 +108,17 @@ describe.each(precisions)("panels of %j", (precision) => {
           const label = `${backend.name} ${JSON.stringify(holding)} ${rows}x${cols}x${tokens}`;
           const matrix = onBackend(backend, () => toPanels(decodePacked(packed), holding));
           for (const [name, product] of Object.entries(products)) {
-            const [one, three] = [1, 3].map((threads) =>
-              onBackend(backend, () => run(product, matrix, input, tokens), threads),
+            if (backend.name !== "scalar" || name === "stream") check(backend, product, matrix, `${name} ${label}`);
+          }
+          for (const listing of backend.name === "scalar" && holding.layout !== "dense"
+            ? []
+            : listingsOf(weight.precision, rows)) {
+            check(
+              backend,
+              listKernels.listProduct,
+              onBackend(backend, () => toLists(matrix, listing)),
+              `${listing} ${label}`,
             );
-            expectClose(
-              one,
-              expected,
-              typeof precision === "string" ? 1e-5 : 2e-5 * (10 + Math.sqrt(cols) * 3),
-              `${name} ${label}`,
-            );
-            expectClose(three, one, 0, `${name} on three threads ${label}`);
-            if (backend.name === "scalar") break;
           }
           const found = new Float32Array(3 * cols);
           onBackend(backend, () => panelKernels.panelLookup(...matrix, indices, found));
@@ -95,10 +130,10 @@ describe.each(precisions)("panels of %j", (precision) => {
 });
 
 describe.each(nativeBackends)("a prepared layer on $name", (backend) => {
-  const apply = (weight, input, tokens) =>
+  const apply = (weight, input, tokens, mode = undefined, use = undefined) =>
     onBackend(backend, () => {
       const output = new Float32Array(tokens * weight.rows);
-      preparePacked(pack(weight)).apply(input, tokens, output);
+      preparePacked(pack(weight), mode, use).apply(input, tokens, output);
       return output;
     });
 
@@ -122,15 +157,62 @@ describe.each(nativeBackends)("a prepared layer on $name", (backend) => {
     expectClose(apply(weight, new Float32Array(tokens * cols).fill(-1), tokens), Array(tokens).fill(255 * cols), 1e-6);
   });
 
-  test.each([1, 9])("keeps small inputs beside one 463 times their size, for %i tokens", (tokens) => {
-    const weight = randomWeight({ rows: 64, cols: 768, precision: { bits: 8 } });
-    // The huge channel has no weight, so all that is left is what it could have coarsened.
-    for (let row = 0; row < 64; row++) weight.values[row * 768 + 496] = 0;
-    const input = randomFloats(tokens * 768).map((value, at) => (at % 768 === 496 ? 463 * 0.58 : value));
-    const expected = multiply(weight, input, tokens);
-    const errors = apply(weight, input, tokens).map((value, at) => Math.abs(value - expected[at]));
-    expect(Math.max(...errors)).toBeLessThan(1.5e-3 * (Math.max(...expected) - Math.min(...expected)));
+  const blocks = { kind: "block", rows: 2, cols: 4 };
+  test.each([
+    [1, {}],
+    [40, {}],
+    [1, { density: 0.3 }],
+    [70, { density: 0.25, structure: blocks }],
+  ])("rounds %i tokens to 8 bits if the mode allows, and only then: %j", (tokens, pattern) => {
+    const weight = randomWeight({ rows: 40, cols: 128, precision: { bits: 8 }, ...pattern });
+    const exact = byteInputs(tokens, 128);
+    const input = exact.map((value) => (Math.abs(value) < 0.99 ? value + 0.3 / 128 : value));
+    expectClose(apply(weight, input, tokens, { int8: true }), multiply(weight, exact, tokens), 1e-5);
+    expectClose(apply(weight, input, tokens), multiply(weight, input, tokens), 5e-4);
   });
+
+  test.each([1, 2, 50])("multiplies %i tokens of mostly zeros from columns", (tokens) => {
+    const weight = randomWeight({ rows: 4200, cols: 140, precision: { bits: 8, groupSize: 48 } });
+    const input = randomFloats(tokens * 140).map((value) => (Math.abs(value) < 0.6 ? 0 : value));
+    const mode = { sparsity: 0.6 };
+    expect(onBackend(backend, () => preparePacked(pack(weight), mode).kernel(1))).toBe("columns int8 matrix-vector");
+    expectClose(apply(weight, input, tokens, mode), multiply(weight, input, tokens), 1e-3);
+  });
+
+  test("never reads the weights of a zeroed input", () => {
+    const weight = randomWeight({ rows: 20, cols: 12, precision: "f32" });
+    const input = randomFloats(12).map((value, col) => (col % 3 ? 0 : value));
+    const matrix = onBackend(backend, () => toPanels(decodePacked(pack(weight)), { cells: "f32", layout: "columns" }));
+    for (const [col, value] of input.entries()) if (value === 0) matrix[3].fill(Number.NaN, 32 * col, 32 * (col + 1));
+    expectClose(
+      onBackend(backend, () => run(products.stream, matrix, input, 1)),
+      multiply(weight, input, 1),
+    );
+  });
+
+  test.each(["f32", { bits: 8 }])("takes a convolution's inputs with their channels last: %j", (precision) => {
+    const [tokens, channels, taps] = [30, 5, 9];
+    const weight = randomWeight({ rows: 7, cols: channels * taps, precision, density: 0.2 });
+    const input = randomFloats(tokens * channels * taps);
+    const last = input.map(
+      (_, at) => input[at - (at % 45) + (at % channels) * taps + Math.floor((at % 45) / channels)],
+    );
+    expect(reordersColumns(pack(weight))).toBe(true);
+    expectClose(apply(weight, last, tokens, undefined, { channels }), multiply(weight, input, tokens), 2e-4);
+  });
+
+  test.each([[1], [9], [1, { int8: true }], [9, { int8: true }]])(
+    "keeps small inputs beside one 463 times their size, for %i tokens in mode %j",
+    (tokens, mode) => {
+      const weight = randomWeight({ rows: 64, cols: 768, precision: { bits: 8 } });
+      // The huge channel has no weight, so all that is left is what it could have coarsened.
+      for (let row = 0; row < 64; row++) weight.values[row * 768 + 496] = 0;
+      const input = randomFloats(tokens * 768).map((value, at) => (at % 768 === 496 ? 463 * 0.58 : value));
+      const expected = multiply(weight, input, tokens);
+      const errors = apply(weight, input, tokens, mode).map((value, at) => Math.abs(value - expected[at]));
+      expect(Math.max(...errors)).toBeLessThan(1.5e-3 * (Math.max(...expected) - Math.min(...expected)));
+    },
+  );
 
   test.each([1, 9])("passes on zeros, tiny inputs and NaN, for %i tokens", (tokens) => {
     const weight = randomWeight({ rows: 4, cols: 32, precision: { bits: 8 } });
@@ -142,18 +224,28 @@ describe.each(nativeBackends)("a prepared layer on $name", (backend) => {
 });
 
 test("the rules hold a weight dense where a bitmask would lose, and the layer says so", () => {
-  const holding = (bits, density, backend, more = {}) => {
-    const { layout, cells } = chooseHolding({ bits, density, zeroPoints: false, segment: 768, ...more }, backend);
+  const holding = (bits, density, shuffles, more = {}) => {
+    const { layout, cells } = chooseHolding({ bits, density, zeroPoints: false, segment: 768, shuffles, ...more });
     return `${layout} ${cells}`;
   };
-  expect(holding(8, 0.4, "avx2")).toBe("windows int8");
-  expect(holding(8, 0.4, "avx2", { segment: 32 })).toBe("dense int8");
-  expect(holding(8, 0.5, "avx2", { structure: { kind: "nm", n: 2, m: 4 } })).toBe("pairs int8");
-  expect(holding(8, 0.4, "avx512")).toBe("bitmask int8");
-  expect(holding(8, 0.4, "avx512", { zeroPoints: true })).toBe("dense int8");
-  expect(holding(4, 0.5, "avx2")).toBe("dense int4");
-  const floats = { cells: "f32", layout: "bitmask" };
-  expect([1, 16, 1024].map((tokens) => chooseProduct(floats, 0.2, tokens))).toEqual(["stream", "tiled", "sparse"]);
+  expect(holding(8, 0.4, "select")).toBe("windows int8");
+  expect(holding(8, 0.4, "select", { segment: 32 })).toBe("dense int8");
+  expect(holding(8, 0.5, "select", { structure: { kind: "nm", n: 2, m: 4 } })).toBe("pairs int8");
+  expect(holding(8, 0.4, "expand")).toBe("bitmask int8");
+  expect(holding(8, 0.4, "expand", { zeroPoints: true })).toBe("dense int8");
+  expect(holding(4, 0.5, "select")).toBe("dense int4");
+  expect(holding(8, 0.5, "select", { mode: { sparsity: 0.5 } })).toBe("columns int8");
+  expect(holding(8, 0.1, "select", { mode: { sparsity: 0.2 } })).toBe("windows int8");
+  const chosen = (facts, tokens) => {
+    const all = { zeroPoints: false, segment: 768, shuffles: "select", ...facts };
+    return chooseProduct(chooseHolding(all), all, tokens);
+  };
+  expect([1, 16, 1024].map((tokens) => chosen({ bits: 32, density: 0.2 }, tokens))).toEqual([
+    "stream",
+    "sparse",
+    "sparse",
+  ]);
+  expect([false, true].map((batched) => chosen({ bits: 8, density: 0.4, batched }, 128))).toEqual(["tiled", "sparse"]);
   const layer = preparePacked(pack(randomWeight({ rows: 64, cols: 64, precision: { bits: 8 }, density: 0.82 })));
   expect(layer.kernel(1)).toMatch(/^dense int8 matrix-vector \(repacked dense: .+\)$/);
 });
@@ -163,7 +255,7 @@ test.each(backends.filter(({ name }) => name === "avx2"))(
   (backend) => {
     const even = randomWeight({ rows: 16, cols: 512, precision: { bits: 8 }, density: 0.25 });
     const full = randomWeight({ rows: 16, cols: 512, precision: { bits: 8 } });
-    const mask = even.mask.map((_, at) => Number(at % 2048 < 512));
+    const mask = even.mask.map((_, at) => Number(at < 512 || at % 4 === 0));
     const uneven = { ...full, mask, values: full.values.map((value, at) => value * mask[at]) };
     const [input, output] = [randomFloats(512), new Float32Array(16)];
     onBackend(backend, () => {
@@ -208,4 +300,51 @@ test.each(["bitmask", "windows"])("kernels refuse %s arrays that do not match th
   for (const row of [-1, 32]) {
     expectRefused(() => panelKernels.panelLookup(...matrix, Int32Array.of(row), new Float32Array(512)));
   }
+});
+
+test.each(["floats", "codes", "quads"])(
+  "lists of %s are checked against their arrays, whatever their bytes",
+  (listing) => {
+    const weight = randomWeight({ rows: 130, cols: 400, precision: { bits: 8 }, density: 0.2 });
+    const make = () => toLists(toPanels(decodePacked(pack(weight)), { cells: "int8", layout: "dense" }), listing);
+    const lists = make();
+    const [, , , heads, firsts, places, entries] = lists;
+    const input = randomFloats(9 * 400);
+    for (const wrong of [
+      lists.with(0, 257),
+      lists.with(2, 2),
+      lists.with(
+        3,
+        heads.map(() => 255),
+      ),
+      lists.with(4, firsts.with(1, 2 ** 32 - 1)),
+      lists.with(5, places.subarray(1)),
+      lists.with(6, entries.subarray(1)),
+    ]) {
+      expectRefused(() => run(listKernels.listProduct, wrong, input, 9));
+    }
+    const stray = lists
+      .with(
+        5,
+        places.map(() => 255),
+      )
+      .with(
+        3,
+        heads.map((byte, at) => (at % 2 ? byte : 255)),
+      );
+    for (const backend of nativeBackends) {
+      expect(onBackend(backend, () => run(listKernels.listProduct, stray, input, 9))).toHaveLength(9 * 130);
+      expect(onBackend(backend, make)).toEqual(onBackend(scalarBackend, make));
+    }
+  },
+);
+
+test("the peak ratio is that of its definition", () => {
+  const input = new Float32Array(2 * 300)
+    .fill(-1)
+    .with(3, 257)
+    .fill(0, 300 + 256);
+  const expected = Math.sqrt(((257 / 2) ** 2 + 1 + 1 + 0) / 4);
+  for (const backend of backends)
+    expect(onBackend(backend, () => panelKernels.peakRatio(input, 2, 300))).toBeCloseTo(expected, 3);
 });

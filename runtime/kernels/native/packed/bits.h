@@ -1,16 +1,8 @@
 // Moving elements between dense order and kept order, eight at a time.
 #pragma once
-#include "../simd.h"
+#include "shuffles.h"
 
 namespace sparsec {
-
-template <class T> SPARSEC_INLINE T readAs(const void* source) {
-  T value;
-  std::memcpy(&value, source, sizeof value);
-  return value;
-}
-
-template <class T> SPARSEC_INLINE void writeAs(void* target, T value) { std::memcpy(target, &value, sizeof value); }
 
 SPARSEC_INLINE size_t countBits(uint64_t bits) { return size_t(__builtin_popcountll(bits)); }
 
@@ -33,6 +25,13 @@ template <class T> SPARSEC_INLINE unsigned nonzeroBits(const T* elements) {
     SPARSEC_UNROLL for (int i = 0; i < 8; i++) bits |= unsigned(elements[i] != 0) << i;
     return bits;
   }
+}
+
+template <class T> size_t countNonzeros(const T* elements, size_t length) {
+  size_t count = 0, i = 0;
+  for (; i + 8 <= length; i += 8) count += countBits(nonzeroBits(elements + i));
+  for (; i < length; i++) count += elements[i] != 0;
+  return count;
 }
 
 // Calls `body` with a zero of the unsigned type that has this many bytes.
@@ -75,6 +74,10 @@ template <class T> SPARSEC_INLINE void shuffleEight(const T* source, uint64_t in
     _mm256_storeu_si256((__m256i*)target, _mm256_andnot_si256(_mm256_srai_epi32(words, 31), moved));
   }
 #else
+  if constexpr (sizeof(T) == 1 && simd::fastLookUp) {
+    using Longs = simd::Vector<uint64_t>;
+    return writeAs(target, ((Longs)simd::lookUp((simd::Ints)Longs{readAs<uint64_t>(source)}, (simd::Ints)Longs{indices}))[0]);
+  }
   T padded[9] = {};
   std::memcpy(padded, source, 8 * sizeof(T));
   SPARSEC_UNROLL for (int i = 0; i < 8; i++) target[i] = padded[smaller<size_t>(indices >> 8 * i & 255, 8)];

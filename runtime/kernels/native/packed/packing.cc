@@ -98,7 +98,7 @@ void centerCodes(In<int8_t> codes, size_t rows, size_t cols, size_t groupSize, I
 }
 SPARSEC_KERNEL(centerCodes);
 
-void packFields(AnyArray fieldArray, int bits, Out<uint8_t> stream) {
+void packFields(AnyIn fieldArray, int bits, Out<uint8_t> stream) {
   requireBits(bits);
   const Span<uint8_t> fields = fieldArray.bytes();
   stream.first(divideUp(fields.size * bits, 8));
@@ -165,7 +165,7 @@ template <class Visit> void eachMaskedRow(In<uint8_t> bitmask, size_t rows, size
   });
 }
 
-void collectKept(AnyArray dense, In<uint8_t> bitmask, size_t rows, size_t cols, AnyArray kept) {
+void collectKept(AnyIn dense, In<uint8_t> bitmask, size_t rows, size_t cols, AnyArray kept) {
   require(dense.kind == kept.kind && dense.size >= checkedProduct(rows, cols), "the arrays do not match");
   withElementType(dense.elementBytes(), [&](auto zero) {
     using T = decltype(zero);
@@ -183,7 +183,7 @@ void collectKept(AnyArray dense, In<uint8_t> bitmask, size_t rows, size_t cols, 
 }
 SPARSEC_KERNEL(collectKept);
 
-void spreadKept(AnyArray kept, In<uint8_t> bitmask, size_t rows, size_t cols, size_t groupSize, OptionalIn<int8_t> zeros,
+void spreadKept(AnyIn kept, In<uint8_t> bitmask, size_t rows, size_t cols, size_t groupSize, OptionalIn<int8_t> zeros,
                 AnyArray dense) {
   require(dense.kind == kept.kind && dense.size >= checkedProduct(rows, cols), "the arrays do not match");
   require(!zeros || (dense.is<int8_t>() && (groupSize >= cols || groupSize % 8 == 0)), "zero points do not suit these elements");

@@ -1,11 +1,18 @@
 // Lays a matrix out in panels, and reads rows back. See panels.ts.
-#include "windows.h"
+#include "readers.h"
 
 namespace sparsec::panels {
 namespace {
 
 template <class T> void transposePanel(const T* source, size_t count, size_t cols, size_t stride, T* target) {
-  for (size_t first = 0; first < cols; first += 64) {
+  size_t done = 0;
+  if (sizeof(T) == 4 && count == panelRows) {
+    for (; done + 16 <= cols; done += 16) {
+      const char* from = reinterpret_cast<const char*>(source + done);
+      SPARSEC_EACH_PART transposeWords(from + part * lanes * stride, stride, 16, target + done * panelRows + part * lanes, 4 * panelRows);
+    }
+  }
+  for (size_t first = done; first < cols; first += 64) {
     const size_t end = smaller(first + 64, cols);
     for (size_t row = 0; row < count; row++) {
       for (size_t col = first; col < end; col++) {
@@ -15,20 +22,23 @@ template <class T> void transposePanel(const T* source, size_t count, size_t col
   }
 }
 
-void interleavePanels(AnyArray source, size_t rows, size_t cols, AnyArray target) {
+void interleavePanels(AnyIn source, size_t rows, size_t cols, OptionalIn<uint8_t> order, AnyArray target) {
   require(source.kind == target.kind && source.size >= checkedProduct(rows, cols) &&
               target.size >= checkedProduct(roundUp(rows, panelRows), cols), "the arrays do not match");
+  order.first(rows);
   withElementType(source.elementBytes(), [&](auto zero) {
     using T = decltype(zero);
-    for (size_t row = 0; row < rows; row += panelRows) {
-      transposePanel(static_cast<const T*>(source.data) + row * cols, smaller(panelRows, rows - row), cols, cols * sizeof(T),
-                     static_cast<T*>(target.data) + row * cols);
+    for (size_t held = 0; held < rows; held++) {
+      const size_t row = order ? held / bandRows * bandRows + order[held] : held;
+      require(row < rows, "the order names a row that does not exist");
+      T* const first = static_cast<T*>(target.data) + held / panelRows * panelRows * cols + held % panelRows;
+      for (size_t col = 0; col < cols; col++) first[col * panelRows] = static_cast<const T*>(source.data)[row * cols + col];
     }
   });
 }
 SPARSEC_KERNEL(interleavePanels);
 
-size_t countPanels(AnyArray elements, size_t rows, size_t cols, Out<uint32_t> starts) {
+size_t countPanels(AnyIn elements, size_t rows, size_t cols, Out<uint32_t> starts) {
   const size_t panels = divideUp(rows, panelRows);
   require(elements.size >= checkedProduct(rows, cols) && rows * cols < INT32_MAX, "the elements do not fill the matrix");
   starts.first(panels + 1)[0] = 0;
@@ -37,11 +47,7 @@ size_t countPanels(AnyArray elements, size_t rows, size_t cols, Out<uint32_t> st
     parallelRanges(panels, 4, [&](size_t begin, size_t end) {
       for (size_t panel = begin; panel < end; panel++) {
         const T* cells = static_cast<const T*>(elements.data) + panel * panelRows * cols;
-        const size_t length = smaller(panelRows, rows - panel * panelRows) * cols;
-        size_t count = 0, i = 0;
-        for (; i + 8 <= length; i += 8) count += countBits(nonzeroBits(cells + i));
-        for (; i < length; i++) count += cells[i] != 0;
-        starts[panel + 1] = uint32_t(count);
+        starts[panel + 1] = uint32_t(countNonzeros(cells, smaller(panelRows, rows - panel * panelRows) * cols));
       }
     });
   });
@@ -55,27 +61,17 @@ void arrangeCodes(const uint8_t* source, size_t count, size_t cols, size_t padde
   uint32_t* words = reinterpret_cast<uint32_t*>(lines);
   transposePanel(reinterpret_cast<const uint32_t*>(source), count, cols / 4, cols, words);
   for (size_t row = 0; row < count; row++) std::memcpy(words + cols / 4 * panelRows + row, source + row * cols + cols / 4 * 4, cols % 4);
-  const auto paired = [words](size_t at) {
-    const Vector<uint32_t> quad = load(words + at);
-    return (quad & 0xff0000ff) | (quad >> 8 & 0xff00) | (quad << 8 & 0xff0000);
-  };
-  if (!nibbles) {
-    for (size_t at = 0; at < paddedCols * 4; at += lanes) store(words + at, paired(at));
-    return;
-  }
-  const auto narrowed = [&](size_t at) {
-    const Vector<uint32_t> biased = (paired(at) & 0x0f0f0f0f) ^ 0x08080808;
-    return (biased | biased >> 4) & 0x00ff00ff;
-  };
+  if (!nibbles) return;
+  const auto biased = [words](size_t at) { return (load(words + at) & 0x0f0f0f0f) ^ 0x08080808; };
   for (size_t line = 0; line < paddedCols / 8; line++) {
     SPARSEC_EACH_PART {
       const size_t at = 2 * line * panelRows + part * lanes;
-      store(words + line * panelRows + part * lanes, narrowed(at) | narrowed(at + panelRows) << 8);
+      store(words + line * panelRows + part * lanes, biased(at) | biased(at + panelRows) << 4);
     }
   }
 }
 
-void packPanels(AnyArray elements, size_t rows, size_t cols, AnyArray values, OptionalOut<uint8_t> masks, OptionalIn<uint32_t> starts) {
+void packPanels(AnyIn elements, size_t rows, size_t cols, AnyArray values, OptionalOut<uint8_t> masks, OptionalIn<uint32_t> starts) {
   const size_t panels = divideUp(rows, panelRows), paddedCols = roundUp(cols, 16), cells = checkedProduct(panelRows, paddedCols);
   const bool nibbles = values.is<uint8_t>();
   const size_t stored = nibbles ? cells / 2 : cells;
@@ -118,27 +114,93 @@ SPARSEC_KERNEL(packPanels);
 void panelLookup(SPARSEC_PANEL_PARAMETERS, In<int32_t> indices, Out<float> output) {
   const Matrix matrix(SPARSEC_PANEL_ARGUMENTS);
   output.first(checkedProduct(indices.size, cols));
-  const size_t length = matrix.segmentLength(longestSegment);
-  withReader(matrix, [&](auto unset) {
-    parallelRanges(indices.size, 8, [&](size_t begin, size_t end) {
-      for (size_t token = begin; token < end; token++) {
-        require(size_t(indices[token]) < rows, "a row index is out of range");
-        const size_t panel = size_t(indices[token]) / panelRows, row = size_t(indices[token]) % panelRows;
-        float* target = output.data + token * cols;
-        Readers<decltype(unset), 1> readers(matrix, panel, 1);
-        alignas(64) float tile[longestSegment][panelRows];
-        matrix.eachSegment(length, [&](const Segment& segment) {
-          eachColumn(matrix, panel, segment, readers[0], [&](size_t col, size_t part, Floats weights) { store(tile[col] + part * lanes, weights); });
-          for (size_t col = 0; col < smaller(segment.length, cols - segment.first); col++) target[segment.first + col] = tile[col][row];
-        });
-        for (size_t i = 0; i < outliers.size; i++) {
-          target[outliers[i]] = loadHalves(matrix.outlierValues + (panel * outliers.size + i) * panelRows + row / lanes * lanes)[row % lanes];
-        }
-      }
-    });
+  parallelRanges(indices.size, 8, [&](size_t begin, size_t end) {
+    Scratch<float> weights(panelRows * matrix.paddedCols);
+    for (size_t token = begin; token < end; token++) {
+      const size_t row = size_t(indices[token]);
+      require(row < rows, "a row index is out of range");
+      size_t held = row / bandRows * bandRows;
+      while (held + 1 < rows && matrix.rowAt(held) != row) held++;
+      expandPanel(matrix, held / panelRows, true, weights.data);
+      for (size_t col = 0; col < cols; col++) output[token * cols + col] = weights[col * panelRows + held % panelRows];
+    }
   });
 }
 SPARSEC_KERNEL(panelLookup);
 
+// In the order of `shuffling` in panels.ts.
+int byteShuffling() { return vectorBytes == 64 ? 2 : int(fastLookUp); }
+SPARSEC_KERNEL(byteShuffling);
+
+double peakRatio(In<float> input, size_t tokens, size_t cols) {
+  constexpr size_t stretch = 256;
+  input.first(checkedProduct(tokens, cols));
+  Scratch<float> squares(tokens);
+  parallelRanges(tokens, 32, [&](size_t begin, size_t end) {
+    for (size_t token = begin; token < end; token++) {
+      squares[token] = 0;
+      for (size_t first = 0; first < cols; first += stretch) {
+        const size_t count = smaller(stretch, cols - first);
+        Floats peaks{}, sums{};
+        for (size_t i = 0; i < count; i += lanes) {
+          const Floats sizes = abs(loadPartial(input.data + token * cols + first + i, count - i));
+          peaks = max(peaks, sizes), sums += sizes;
+        }
+        const float sum = reduceSum(sums), ratio = sum > 0 ? reduceMax(peaks) / sum * float(count) : 0;
+        squares[token] += ratio * ratio;
+      }
+    }
+  });
+  double total = 0;
+  for (size_t token = 0; token < tokens; token++) total += squares[token];
+  return __builtin_sqrt(total / double(larger(tokens * divideUp(cols, stretch), 1)));
+}
+SPARSEC_KERNEL(peakRatio);
+
 }  // namespace
+
+void expandPanel(const Matrix& matrix, size_t panel, bool scaled, float* weights) {
+  withReader(matrix, false, [&](auto unset, auto dot) {
+    using Dot = decltype(dot);
+    if constexpr (!std::is_same_v<Dot, NarrowDot>) {
+      Readers<decltype(unset)> readers(matrix, panel, 1);
+      matrix.eachSegment(matrix.segmentLength(longestSegment), [&](const Segment& segment) {
+        Floats scales[parts];
+        SPARSEC_EACH_PART scales[part] = Dot::integer && scaled ? matrix.scalesOf(panel, segment.group, part) : broadcast(1.0f);
+        float* const first = weights + segment.first * panelRows;
+        eachOperand<Dot>(matrix, panel, segment, readers[0], [&](size_t word, size_t part, auto operand) {
+          if constexpr (Dot::integer) {
+            float* target = first + (word / 2 * 4 + word % 2) * panelRows + part * lanes;
+            store(target, toFloats((Ints)((Vector<uint32_t>)operand << 16) >> 16) * scales[part]);
+            store(target + 2 * panelRows, toFloats(operand >> 16) * scales[part]);
+          } else {
+            store(first + word * panelRows + part * lanes, operand);
+          }
+        });
+      });
+    }
+  });
+  for (size_t i = 0; i < matrix.outliers.size; i++) {
+    SPARSEC_EACH_PART store(weights + matrix.outliers[i] * panelRows + part * lanes, matrix.outliersOf(panel, i, part));
+  }
+}
+
+void Product::finish(size_t token, size_t panel, size_t panels, float* sums) const {
+  for (size_t at = 0; matrix.outliers.size > 0 && at < panels * parts; at++) {
+    Floats sum = load(sums + at * lanes);
+    for (size_t i = 0; i < matrix.outliers.size; i++) {
+      sum = fma(matrix.outliersOf(panel + at / parts, i, at % parts), broadcast(input[token * matrix.cols + matrix.outliers[i]]), sum);
+    }
+    store(sums + at * lanes, sum);
+  }
+  const size_t row = panel * panelRows, count = smaller(panels * panelRows, matrix.rows - row);
+  for (size_t first = 0; matrix.order && first < count; first += bandRows) {
+    float band[bandRows] = {};
+    const size_t height = smaller(bandRows, count - first);
+    for (size_t i = 0; i < height; i++) band[matrix.order[row + first + i] % bandRows] = sums[first + i];
+    for (size_t i = 0; i < height; i += lanes) store(sums + first + i, load(band + i));
+  }
+  epilogue.store(token, row, sums, count);
+}
+
 }  // namespace sparsec::panels

@@ -40,7 +40,6 @@ template <class T, bool sparse> struct Stream {
   }
 };
 
-#if defined(SPARSEC_AVX2) && !defined(SPARSEC_AVX512)
 // For each mask byte, the byte shuffle that spreads eight elements. Each 16 bytes count from their own first kept one.
 template <class T> struct SpreadTable {
   uint8_t rows[256][8 * sizeof(T)];
@@ -54,16 +53,15 @@ template <class T> struct SpreadTable {
   }
 };
 template <class T> alignas(64) inline constexpr SpreadTable<T> spreadTable;
-#endif
 
-// A reader's `read` gives `steps` operands, each for 16 rows and `depth` columns.
+// A reader's `read` gives `lines` lines of 16 lanes, one for each row. Codes come `bias` too high.
 template <class T, bool sparse> struct FloatReader : Stream<T, sparse> {
   using Stream<T, sparse>::Stream;
-  using Operand = Floats;
   static constexpr bool integer = false;
-  static constexpr size_t steps = 1, depth = 1;
+  static constexpr size_t lines = 1;
+  static constexpr int bias = 0;
 
-  SPARSEC_INLINE void read(Floats (&operands)[steps][parts]) {
+  SPARSEC_INLINE void read(Ints (&line)[lines][parts]) {
     this->prefetch();
     const T* cells = this->next;
     [[maybe_unused]] T filled[panelRows];
@@ -71,56 +69,51 @@ template <class T, bool sparse> struct FloatReader : Stream<T, sparse> {
 #if defined(SPARSEC_AVX512)
       const uint16_t bits = readAs<uint16_t>(this->mask);
       this->mask += 2, this->next += countBits(bits);
-      if constexpr (sizeof(T) == 4) operands[0][0] = _mm512_maskz_expand_ps(bits, _mm512_loadu_ps(cells));
-      else operands[0][0] = _mm512_cvtph_ps(_mm256_maskz_expand_epi16(bits, _mm256_loadu_si256((const __m256i*)cells)));
+      if constexpr (sizeof(T) == 4) line[0][0] = (Ints)_mm512_maskz_expand_ps(bits, _mm512_loadu_ps(cells));
+      else line[0][0] = (Ints)_mm512_cvtph_ps(_mm256_maskz_expand_epi16(bits, _mm256_loadu_si256((const __m256i*)cells)));
       return;
-#elif defined(SPARSEC_AVX2)
-      const size_t low = this->mask[0], high = this->mask[1];
-      const auto expand = [](const T* kept, size_t bits) __attribute__((always_inline)) {
-        const __m128i first = _mm_loadu_si128((const __m128i*)kept);
-        if constexpr (sizeof(T) == 2) {
-          return _mm256_cvtph_ps(_mm_shuffle_epi8(first, *(const __m128i*)spreadTable<T>.rows[bits]));
-        } else {
-          const __m128i second = _mm_loadu_si128((const __m128i*)(kept + countBits(bits & 15)));
-          const __m256i both = _mm256_inserti128_si256(_mm256_castsi128_si256(first), second, 1);
-          return (__m256)_mm256_shuffle_epi8(both, *(const __m256i*)spreadTable<T>.rows[bits]);
+#else
+      SPARSEC_UNROLL for (size_t half = 0; half < 2; half++) {
+        const size_t bits = this->mask[half];
+        const uint8_t* places = spreadTable<T>.rows[bits];
+        const T* const kept[] = {this->next, this->next + countBits(bits & 15)};
+        this->next += countBits(bits);
+#if defined(SPARSEC_AVX2)
+        if constexpr (sizeof(T) == 2) line[0][half] = (Ints)_mm256_cvtph_ps(_mm_shuffle_epi8(readAs<__m128i>(kept[0]), readAs<__m128i>(places)));
+        else line[0][half] = lookUp(joinPieces([&](size_t piece) { return kept[piece]; }), readAs<Ints>(places));
+#else
+        SPARSEC_UNROLL for (size_t i = 0; i < sizeof(T) / 2; i++) {
+          writeAs(filled + 8 * half + 4 * i, lookUp(readAs<Ints>(kept[i]), readAs<Ints>(places + 16 * i)));
         }
-      };
-      operands[0][0] = expand(cells, low);
-      cells += countBits(low);
-      operands[0][1] = expand(cells, high);
-      this->mask += 2, this->next = cells + countBits(high);
-      return;
 #endif
-      this->template spread<panelRows>(filled);
+      }
+      this->mask += 2;
+      if constexpr (pieces > 1) return;
       cells = filled;
+#endif
     } else {
       this->next += panelRows;
     }
     SPARSEC_EACH_PART {
-      if constexpr (sizeof(T) == 4) operands[0][part] = load(cells + part * lanes);
-      else operands[0][part] = loadHalves(cells + part * lanes);
+      if constexpr (sizeof(T) == 4) line[0][part] = (Ints)load(cells + part * lanes);
+      else line[0][part] = (Ints)loadHalves(cells + part * lanes);
     }
   }
 };
 
-// Integer operands hold two columns of a row as two int16, ready for a multiply-add.
 template <bool sparse> struct ByteReader : Stream<int8_t, sparse> {
-  using Operand = Ints;
+  using Stream<int8_t, sparse>::Stream;
   static constexpr bool integer = true;
-  static constexpr size_t steps = 2, depth = 2;
+  static constexpr size_t lines = 1;
   static constexpr int bias = 0;
 
-  using Stream<int8_t, sparse>::Stream;
-
-  SPARSEC_INLINE void read(Ints (&operands)[steps][parts]) {
+  SPARSEC_INLINE void read(Ints (&line)[lines][parts]) {
     this->prefetch();
     const int8_t* cells = this->next;
-    Shorts line[parts];
     if constexpr (sparse) {
 #if defined(SPARSEC_AVX512)
       const uint64_t bits = readAs<uint64_t>(this->mask);
-      line[0] = (Shorts)_mm512_maskz_expand_epi8(bits, _mm512_loadu_si512(cells));
+      line[0][0] = (Ints)_mm512_maskz_expand_epi8(bits, _mm512_loadu_si512(cells));
       this->mask += 8, this->next += countBits(bits);
 #else
       int8_t filled[64];
@@ -128,85 +121,81 @@ template <bool sparse> struct ByteReader : Stream<int8_t, sparse> {
       std::memcpy(line, filled, 64);
 #endif
     } else {
-      SPARSEC_EACH_PART line[part] = (Shorts)load(cells + part * vectorBytes);
+      SPARSEC_EACH_PART line[0][part] = inRegister((Ints)load(cells + part * vectorBytes));
       this->next += 64;
-    }
-    SPARSEC_EACH_PART {
-#if defined(SPARSEC_AVX2) && !defined(SPARSEC_AVX512)
-      operands[0][part] = (Ints)_mm256_maddubs_epi16(_mm256_set1_epi16(1), (__m256i)line[part]);
-#else
-      operands[0][part] = (Ints)((Shorts)((Words)line[part] << 8) >> 8);
-#endif
-      operands[1][part] = (Ints)(line[part] >> 8);
     }
   }
 };
 
 struct NibbleReader : Stream<uint8_t, false> {
-  using Operand = Ints;
   static constexpr bool integer = true;
-  static constexpr size_t steps = 4, depth = 2;
+  static constexpr size_t lines = 2;
   static constexpr int bias = 8;
 
   NibbleReader() = default;
   NibbleReader(const Matrix& matrix, size_t panel) : Stream(matrix, panel, 2) {}
 
-  SPARSEC_INLINE void read(Ints (&operands)[steps][parts]) {
+  SPARSEC_INLINE void read(Ints (&line)[lines][parts]) {
     prefetch();
     SPARSEC_EACH_PART {
-      const Words line = (Words)load(next + part * vectorBytes);
-      SPARSEC_UNROLL for (size_t step = 0; step < steps; step++) operands[step][part] = (Ints)(line >> int(4 * step) & 15);
+      const Ints both = (Ints)load(next + part * vectorBytes);
+      line[0][part] = both & 0x0f0f0f0f, line[1][part] = both >> 4 & 0x0f0f0f0f;
     }
     next += 64;
   }
 };
 
-// Calls `body` with an unset reader of the matrix's type.
-template <class Body> void withReader(const Matrix& matrix, const Body& body) {
-  if (matrix.values.is<uint8_t>()) return body(NibbleReader());
-  if (matrix.values.is<int8_t>()) return matrix.masks ? body(ByteReader<true>()) : body(ByteReader<false>());
-  if (matrix.values.is<float>()) return matrix.masks ? body(FloatReader<float, true>()) : body(FloatReader<float, false>());
-  matrix.masks ? body(FloatReader<uint16_t, true>()) : body(FloatReader<uint16_t, false>());
+// Calls `body` with an unset reader of the matrix's type, and the arithmetic that suits it.
+template <class Body> void withReader(const Matrix& matrix, bool narrow, const Body& body) {
+  const auto integer = [&](auto reader) { narrow ? body(reader, NarrowDot()) : body(reader, WideDot()); };
+  if (matrix.values.is<uint8_t>()) return integer(NibbleReader());
+  if (matrix.values.is<int8_t>()) return matrix.masks ? integer(ByteReader<true>()) : integer(ByteReader<false>());
+  if (matrix.values.is<float>()) return matrix.masks ? body(FloatReader<float, true>(), FloatDot()) : body(FloatReader<float, false>(), FloatDot());
+  matrix.masks ? body(FloatReader<uint16_t, true>(), FloatDot()) : body(FloatReader<uint16_t, false>(), FloatDot());
 }
 
-// Calls visit(step, part, operand) for the next segment of a panel, with zero points subtracted.
-template <class Reader, class Visit>
+// Calls visit(word of the inputs, part, operand) for the next segment of a panel, with zero points subtracted.
+template <class Dot, class Reader, class Visit>
 SPARSEC_INLINE void eachOperand(const Matrix& matrix, size_t panel, const Segment& segment, Reader& position, const Visit& visit) {
   Reader reader = position;  // A local copy stays in registers across the visitor's stores.
   reader.check(matrix);
-  [[maybe_unused]] Shorts offsets[parts];
+  Ints offsets[parts] = {};
   if constexpr (Reader::integer) {
-    SPARSEC_EACH_PART {
-      const auto offset = (Vector<uint32_t>)matrix.offsetsOf(panel, segment.group, part, Reader::bias);
-      offsets[part] = (Shorts)((offset & 0xffff) | offset << 16);
-    }
+    SPARSEC_EACH_PART offsets[part] = Dot::spread(matrix.offsetsOf(panel, segment.group, part, Reader::bias));
   }
-  for (size_t first = 0, count = segment.length / Reader::depth; first < count; first += Reader::steps) {
-    typename Reader::Operand operands[Reader::steps][parts];
-    reader.read(operands);
-    SPARSEC_UNROLL for (size_t step = 0; step < Reader::steps; step++) {
-      SPARSEC_EACH_PART {
-        if constexpr (Reader::integer) visit(first + step, part, (Ints)((Shorts)operands[step][part] - offsets[part]));
-        else visit(first + step, part, operands[step][part]);
-      }
+  for (size_t first = 0, count = segment.length / Dot::depth; first < count; first += Reader::lines) {
+    Ints cells[Reader::lines][parts];
+    reader.read(cells);
+    SPARSEC_UNROLL for (size_t word = 0; word < Reader::lines * Dot::words; word++) {
+      SPARSEC_EACH_PART visit(first * Dot::words + word, part, Dot::operand(cells[word / Dot::words][part], word % Dot::words, offsets[part]));
     }
   }
   position = reader;
 }
 
-// Calls visit(column in the segment, part, weights).
-template <class Reader, class Visit>
-SPARSEC_INLINE void eachColumn(const Matrix& matrix, size_t panel, const Segment& segment, Reader& reader, const Visit& visit) {
-  if constexpr (Reader::integer) {
-    Floats scales[parts];
-    SPARSEC_EACH_PART scales[part] = matrix.scalesOf(panel, segment.group, part);
-    eachOperand(matrix, panel, segment, reader, [&](size_t step, size_t part, Ints pair) {
-      visit(2 * step, part, toFloats((Ints)((Vector<uint32_t>)pair << 16) >> 16) * scales[part]);
-      visit(2 * step + 1, part, toFloats(pair >> 16) * scales[part]);
-    });
-  } else {
-    eachOperand(matrix, panel, segment, reader, visit);
+// Write panels of the layouts that cannot be streamed as dense cells. Damaged records may reach `overhang` columns further.
+constexpr size_t overhang = longestWindowSegment + 16;
+void scatterRecords(const Matrix& matrix, size_t panel, int8_t* cells);
+void gatherColumns(const Matrix& matrix, size_t panel, size_t panels, void* cells);
+
+// The readers of the panels of a band, whatever their layout.
+template <class Reader> struct Readers {
+  const bool direct;
+  Scratch<int8_t> cells;
+  Reader readers[bandPanels] = {};
+
+  Readers(const Matrix& matrix, size_t panel, size_t count)
+      : direct(matrix.layout <= Layout::bitmask), cells(direct ? 1 : panelRows * (count * matrix.paddedCols * sizeof *readers->next + overhang)) {
+    if (matrix.layout == Layout::columns) gatherColumns(matrix, panel, count, cells.data);
+    for (size_t i = 0; i < count; i++) {
+      int8_t* const own = direct ? nullptr : cells.data + i * panelRows * matrix.paddedCols * sizeof *readers->next;
+      if (matrix.windowed()) scatterRecords(matrix, panel + i, own);
+      if (direct) readers[i] = Reader(matrix, panel + i);
+      else readers[i].next = reinterpret_cast<decltype(readers->next)>(own);
+    }
   }
-}
+
+  Reader& operator[](size_t index) { return readers[index]; }
+};
 
 }  // namespace sparsec::panels

@@ -1,4 +1,5 @@
 // Makes records from codes, and dense cells from records. See windows.ts.
+#include "readers.h"
 #include "windows.h"
 
 namespace sparsec::panels {
@@ -29,8 +30,8 @@ struct RowList {
   }
 };
 
-// Fills one half of each record from four rows: the window starts at the earliest nonzero not yet placed.
-template <bool write> size_t placeHalf(const RowList* lists, size_t half, Out<Record<false>> records) {
+// Fills one quarter of each record from four rows: the window starts at the earliest nonzero not yet placed.
+template <bool write> size_t placeQuarter(const RowList* lists, size_t quarter, const Run<false, int8_t>* run) {
   size_t taken[4] = {}, window = 0;
   for (size_t step = 0;; step++) {
     size_t earliest = 0x4000;
@@ -38,7 +39,10 @@ template <bool write> size_t placeHalf(const RowList* lists, size_t half, Out<Re
     if (earliest == 0x4000) return step;
     const size_t advance = smaller<size_t>(earliest - window, 255);
     window += advance;
-    if constexpr (write) records.first(step + 1)[step].advances[half] = uint8_t(advance);
+    if constexpr (write) {
+      require(step < run->size, "the run starts do not match the codes");
+      run->advances[quarters * step + quarter] = int8_t(advance);
+    }
     SPARSEC_UNROLL for (size_t row = 0; row < 4; row++) {
       // Four 16-bit distances from the window's start. Adding 0x7ff0 sets the top bit of those past its end.
       constexpr uint64_t each = 0x0001000100010001;
@@ -48,57 +52,74 @@ template <bool write> size_t placeHalf(const RowList* lists, size_t half, Out<Re
         const uint32_t used = uint32_t((uint64_t(1) << 8 * count) - 1);
         const uint64_t twos = ((distances & 15 * each) | (distances & 15 * each) >> 8) & 0x0000ffff0000ffff;
         const uint32_t places = uint32_t(twos | twos >> 16) & used;
-        writeAs(records[step].codes + 16 * half + 4 * row, readAs<uint32_t>(lists[row].codes + taken[row]) & used);
-        writeAs(records[step].places + 4 * row, readAs<uint32_t>(records[step].places + 4 * row) | places << 4 * half);
+        int8_t* const target = run->placesOf(step, quarter) + 4 * row;
+        writeAs(run->codesOf(step, quarter) + 4 * row, readAs<uint32_t>(lists[row].codes + taken[row]) & used);
+        writeAs(target, (quarter < 2 ? 0 : readAs<uint32_t>(target)) | places << run->shiftOf(quarter));
       }
       taken[row] += count;
     }
   }
 }
 
-void placePairs(const RowList* lists, Out<Record<true>> records) {
-  for (size_t row = 0; row < stripRows; row++) {
+void placePairs(const RowList* lists, size_t quarter, const Run<true, int8_t>& run) {
+  for (size_t row = 0; row < 4; row++) {
     const RowList& list = lists[row];
-    for (size_t i = 0; i < list.count; i++) {
-      const size_t col = list.columns[i];
-      require(i < 2 || list.columns[i - 2] / 4 != col / 4, "more than two of four codes are nonzero");
-      const size_t slot = 4 * row + (col & 4) / 2 + (i > 0 && list.columns[i - 1] / 4 == col / 4);
-      Record<true>& record = records.first(col / 8 + 1)[col / 8];
-      record.codes[slot] = list.codes[i];
-      record.places[slot % 8] |= uint8_t(col % 4 << slot / 8 * 2);
+    for (size_t i = 0, last = SIZE_MAX, beforeLast = SIZE_MAX; i < list.count; i++) {
+      const size_t col = list.columns[i], slot = 4 * row + (col & 4) / 2 + (col / 4 == last);
+      require(col / 4 != beforeLast && col / 8 < run.size, "the codes are not 2:4, or the run starts do not match them");
+      run.codesOf(col / 8, quarter)[slot] = list.codes[i];
+      run.placesOf(col / 8, quarter)[slot] |= int8_t(col % 4 << run.shiftOf(quarter));
+      beforeLast = last, last = col / 4;
     }
   }
 }
 
 size_t runsOf(size_t rows, size_t cols, size_t length) {
   require(length > 0 && length <= longestWindowSegment && length % 16 == 0, "the segment length is out of range");
-  return checkedProduct(roundUp(rows, panelRows) / stripRows, divideUp(cols, length));
+  return checkedProduct(divideUp(rows, panelRows), divideUp(cols, length));
 }
 
-// Calls visit(run, the lists of its rows) for each segment of each strip.
-template <class Visit> void eachRun(In<int8_t> codes, size_t rows, size_t cols, size_t length, const Visit& visit) {
+// Calls visit(run, quarter, the lists of its four rows) for each segment of each panel.
+template <class Visit> void eachQuarter(In<int8_t> codes, size_t rows, size_t cols, OptionalIn<uint8_t> order, size_t length, const Visit& visit) {
   codes.first(checkedProduct(rows, cols));
+  order.first(rows);
   const size_t segments = divideUp(cols, length);
-  parallelRanges(runsOf(rows, cols, length), 16, [&](size_t begin, size_t end) {
-    Scratch<RowList> lists(stripRows);
+  parallelRanges(runsOf(rows, cols, length), 8, [&](size_t begin, size_t end) {
+    Scratch<RowList> lists(4);
     for (size_t run = begin; run < end; run++) {
       const size_t first = run % segments * length;
-      for (size_t i = 0, row = run / segments * stripRows; i < stripRows; i++, row++) {
-        row < rows ? lists[i].fill(&codes[row * cols + first], smaller(length, cols - first)) : lists[i].fill(nullptr, 0);
+      for (size_t i = 0, held = run / segments * panelRows; i < panelRows; i++, held++) {
+        const size_t row = order && held < rows ? held / bandRows * bandRows + order[held] : held;
+        row < rows ? lists[i % 4].fill(&codes[row * cols + first], smaller(length, cols - first)) : lists[i % 4].fill(nullptr, 0);
+        if (i % 4 == 3) visit(run, i / 4, lists.data);
       }
-      visit(run, lists.data);
     }
   });
 }
 
-size_t countRecords(In<int8_t> codes, size_t rows, size_t cols, size_t length, bool pairs, Out<uint32_t> starts) {
+void orderRows(In<int8_t> codes, size_t rows, size_t cols, Out<uint8_t> order) {
+  codes.first(checkedProduct(rows, cols));
+  order.first(rows);
+  parallelRanges(rows, bandRows, [&](size_t begin, size_t end) {
+    size_t counts[bandRows];
+    for (size_t row = 0; row < end - begin; row++) {
+      const size_t count = counts[row] = countNonzeros(codes.data + (begin + row) * cols, cols);
+      size_t at = begin + row;
+      for (; at > begin && counts[order[at - 1]] < count; at--) order[at] = order[at - 1];
+      order[at] = uint8_t(row);
+    }
+  });
+}
+SPARSEC_KERNEL(orderRows);
+
+size_t countRecords(In<int8_t> codes, size_t rows, size_t cols, OptionalIn<uint8_t> order, size_t length, bool pairs, Out<uint32_t> starts) {
   const size_t runs = runsOf(rows, cols, length);
-  starts.first(runs + 1)[0] = 0;
+  std::memset(starts.first(runs + 1), 0, (runs + 1) * sizeof(uint32_t));
   if (pairs) {
     for (size_t run = 0; run < runs; run++) starts[run + 1] = uint32_t(divideUp(smaller(length, cols - run % divideUp(cols, length) * length), 8));
   } else {
-    eachRun(codes, rows, cols, length, [&](size_t run, const RowList* lists) {
-      starts[run + 1] = uint32_t(larger(placeHalf<false>(lists, 0, {}), placeHalf<false>(lists + 4, 1, {})));
+    eachQuarter(codes, rows, cols, order, length, [&](size_t run, size_t quarter, const RowList* lists) {
+      starts[run + 1] = larger(starts[run + 1], uint32_t(placeQuarter<false>(lists, quarter, nullptr)));
     });
   }
   for (size_t run = 0; run < runs; run++) starts[run + 1] += starts[run];
@@ -106,34 +127,58 @@ size_t countRecords(In<int8_t> codes, size_t rows, size_t cols, size_t length, b
 }
 SPARSEC_KERNEL(countRecords);
 
-void packRecords(In<int8_t> codes, size_t rows, size_t cols, size_t length, bool pairs, In<uint32_t> starts, Out<int8_t> values) {
+void packRecords(In<int8_t> codes, size_t rows, size_t cols, OptionalIn<uint8_t> order, size_t length, bool pairs, In<uint32_t> starts,
+                 Out<int8_t> values) {
   starts.first(runsOf(rows, cols, length) + 1);
-  eachRun(codes, rows, cols, length, [&](size_t run, const RowList* lists) {
-    const size_t begin = starts[run], end = starts[run + 1];
-    require(begin <= end && end * (pairs ? sizeof(Record<true>) : sizeof(Record<false>)) <= values.size, "a strip lies outside the values");
-    if (pairs) return placePairs(lists, {reinterpret_cast<Record<true>*>(values.data) + begin, end - begin});
-    for (size_t half = 0; half < 2; half++) {
-      placeHalf<true>(lists + 4 * half, half, {reinterpret_cast<Record<false>*>(values.data) + begin, end - begin});
-    }
+  eachQuarter(codes, rows, cols, order, length, [&](size_t index, size_t quarter, const RowList* lists) {
+    if (pairs) return placePairs(lists, quarter, {values, &starts[index]});
+    const Run<false, int8_t> run(values, &starts[index]);
+    placeQuarter<true>(lists, quarter, &run);
   });
 }
 SPARSEC_KERNEL(packRecords);
 
+// An unused slot names the first column of its window or group. Whatever belongs there is in an earlier slot, so
+// going backwards writes it last.
+template <bool pairs> void scatterRun(const Run<pairs>& run, int8_t* cells) {
+  using Slots = VectorOf<uint16_t, 32>::Type;
+  constexpr Slots slots = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+  size_t windows[quarters] = {};
+  for (size_t record = 0; record < run.size; record++) {
+    __builtin_prefetch(run.codesOf(record + run.size, 0), 0, 2);
+    __builtin_prefetch(run.codesOf(record + run.size, 2), 0, 2);
+    __builtin_prefetch(run.placesOf(record + run.size, 0), 0, 2);
+    SPARSEC_UNROLL for (size_t quarter = 0; quarter < quarters; quarter++) windows[quarter] += pairs ? 0 : run.advanceOf(record, quarter);
+  }
+  for (size_t record = run.size; record-- > 0;) {
+    uint16_t targets[quarters][16];
+    SPARSEC_UNROLL for (size_t quarter = 0; quarter < quarters; quarter++) {
+      Slots columns = __builtin_convertvector(readAs<VectorOf<uint8_t, 16>::Type>(run.placesOf(record, quarter)), Slots);
+      columns = columns >> int(run.shiftOf(quarter)) & uint16_t(run.placeMask);
+      if constexpr (pairs) {
+        columns += (slots & 2) * 2 + uint16_t(8 * record);
+      } else {
+        columns += uint16_t(windows[quarter] % longestWindowSegment);
+        windows[quarter] -= run.advanceOf(record, quarter);
+      }
+      writeAs(targets[quarter], Slots(columns / 4 * 64 + columns % 4 + (slots / 4 * 4 + uint16_t(16 * quarter))));
+    }
+    const auto* stored = inRegister(&targets[0]);  // Loading each from memory is cheaper than extracting it.
+    for (size_t quarter = 0; quarter < quarters; quarter++) {
+      const int8_t* codes = run.codesOf(record, quarter);
+      SPARSEC_UNROLL for (int slot = 15; slot >= 0; slot--) cells[stored[quarter][slot]] = codes[slot];
+    }
+  }
+}
+
 }  // namespace
 
-void scatterPanel(const Matrix& matrix, size_t panel, int8_t* cells) {
+void scatterRecords(const Matrix& matrix, size_t panel, int8_t* cells) {
   std::memset(cells, 0, panelRows * matrix.paddedCols);
   const size_t length = matrix.segmentLength(longestWindowSegment), segments = divideUp(matrix.cols, length);
-  withRecordType(matrix.layout, [&](auto pairs) {
-    for (size_t run = 0; run < 2 * segments; run++) {
-      int8_t* const target = cells + run % segments * length * panelRows + run / segments * 4 * stripRows;
-      eachHalf(recordsOf<pairs()>(matrix, 2 * panel * segments + run), [target](const Slots& rows, const Slots& columns, const int8_t* codes) {
-        uint16_t places[16];
-        writeAs(places, Slots(columns / 4 * 64 + rows * 4 + columns % 2 * 2 + columns / 2 % 2));
-        asm("" : "+m"(places));  // Loading each from memory is cheaper than extracting it.
-        // Unused slots hold zero and may name any column.
-        SPARSEC_UNROLL for (size_t slot = 0; slot < 16; slot++) target[places[slot]] |= codes[slot];
-      });
+  withRecordType(matrix.layout == Layout::pairs, [&](auto pairs) {
+    for (size_t i = 0; i < segments; i++) {
+      scatterRun(Run<pairs()>(matrix.values.as<const int8_t>(), matrix.starts + panel * segments + i), cells + i * length * panelRows);
     }
   });
 }

@@ -1,5 +1,5 @@
-// The product with records. Expanding weights by a bitmask takes AVX2 longer than reading them dense, so here the
-// weights stay packed and one shuffle picks the inputs of 32 of them.
+// The product with records. Without AVX-512, expanding weights by a bitmask takes longer than reading them dense,
+// so here the weights stay packed and one shuffle picks the inputs of a whole vector of them.
 #include "activations.h"
 #include "stream.h"
 #include "windows.h"
@@ -7,111 +7,112 @@
 namespace sparsec::panels {
 namespace {
 
-constexpr size_t mostTokens = 4;
-using Sums = VectorOf<float, 4 * stripRows>::Type;
+constexpr size_t mostPlanes = 8;
 
-// One segment of one token as 16-bit codes, 255 * high + low. Neither byte is -128, so either can be negated.
-struct Planes {
-  int8_t high[overhang], low[overhang];
+// One segment of one token as 8-bit codes. A 16-bit code takes two planes: 255 * high + low.
+struct Plane {
+  int8_t codes[longestWindowSegment + windowCols];
   float scale;
-
-  void fill(const float* source, size_t count) {
-    const float largest = largestMagnitude(source, count), inverse = 32512.0f / largest;
-    scale = largest / 32512.0f;
-    for (size_t i = 0; i < count; i += lanes) {
-      const Ints codes = nearestInts(load(source + i) * inverse);
-      const Ints upper = nearestInts(toFloats(codes) * (1.0f / 255));
-      storeBytes(high + i, upper);
-      storeBytes(low + i, codes - upper * 255);
-    }
-  }
-
-  static void storeBytes(int8_t* target, Ints values) {
-#if defined(SPARSEC_AVX2) && !defined(SPARSEC_AVX512)
-    const __m128i words = _mm_packs_epi32(_mm256_castsi256_si128((__m256i)values), _mm256_extracti128_si256((__m256i)values, 1));
-    _mm_storel_epi64((__m128i*)target, _mm_packs_epi16(words, words));
-#else
-    writeAs(target, __builtin_convertvector(values, VectorOf<int8_t, lanes>::Type));
-#endif
-  }
 };
 
-// sums[token] = the records times planes[token], in units of the two scales.
-template <size_t tokens, bool pairs> SPARSEC_INLINE void multiplyRecords(In<Record<pairs>> records, const Planes* planes, Sums (&sums)[tokens]) {
-  using Totals = VectorOf<int32_t, 4 * stripRows>::Type;
-  Totals high[tokens] = {}, low[tokens] = {};
-#if defined(SPARSEC_AVX2)
-  size_t first = 0, second = 0;
-  for (const auto *record = records.data, *end = record + records.size; record < end; record++) {
-    __builtin_prefetch(reinterpret_cast<const char*>(record) + prefetchBytes);
-    const __m256i codes = _mm256_loadu_si256((const __m256i*)record->codes), sizes = _mm256_abs_epi8(codes);
-    __m256i places;
-    if constexpr (pairs) {
-      places = _mm256_srlv_epi64(_mm256_set1_epi64x(readAs<int64_t>(record->places)), _mm256_setr_epi64x(0, 2, 4, 6));
-      places = _mm256_or_si256(_mm256_and_si256(places, _mm256_set1_epi8(3)), _mm256_set1_epi32(0x04040000));
-    } else {
-      places = _mm256_broadcastsi128_si256(_mm_loadu_si128((const __m128i*)record->places));
-      places = _mm256_and_si256(_mm256_srlv_epi64(places, _mm256_setr_epi64x(0, 0, 4, 4)), _mm256_set1_epi8(15));
-      first = (first + record->advances[0]) % longestWindowSegment;
-      second = (second + record->advances[1]) % longestWindowSegment;
-    }
-    const auto multiply = [&](const int8_t* plane) __attribute__((always_inline)) {
-      const __m256i window = pairs ? _mm256_set1_epi64x(readAs<int64_t>(plane + first))
-                                   : _mm256_inserti128_si256(_mm256_castsi128_si256(_mm_loadu_si128((const __m128i*)(plane + first))),
-                                                             _mm_loadu_si128((const __m128i*)(plane + second)), 1);
-      // With the sign moved to the input, a pair of products is at most 2 * 128 * 127 and cannot saturate.
-      const __m256i inputs = _mm256_sign_epi8(_mm256_shuffle_epi8(window, places), codes);
-      return (Totals)_mm256_madd_epi16(_mm256_maddubs_epi16(sizes, inputs), _mm256_set1_epi16(1));
-    };
-    SPARSEC_UNROLL for (size_t token = 0; token < tokens; token++) {
-      high[token] += multiply(planes[token].high);
-      low[token] += multiply(planes[token].low);
-    }
-    if constexpr (pairs) first += 8;
+void fillPlanes(const float* source, size_t count, bool narrow, Plane* planes) {
+  if (narrow) {
+    planes[0].scale = NarrowDot::encode(source, count, reinterpret_cast<int32_t*>(planes[0].codes)).scale;
+    return;
   }
-#else
-  for (size_t token = 0; token < tokens; token++) {
-    eachHalf(records, [&](const Slots& rows, const Slots& columns, const int8_t* codes) {
-      for (size_t slot = 0; slot < 16; slot++) {
-        high[token][rows[slot]] += codes[slot] * planes[token].high[columns[slot]];
-        low[token][rows[slot]] += codes[slot] * planes[token].low[columns[slot]];
+  planes[1].scale = roundInputs(source, count, 127 * 256, [planes](size_t i, Ints codes) {
+    const Ints high = nearestInts(toFloats(codes) * (1.0f / 255));
+    NarrowDot::put(planes[0].codes + i, high);
+    NarrowDot::put(planes[1].codes + i, codes - high * 255);
+  }).scale;
+  planes[0].scale = 255 * planes[1].scale;
+}
+
+// A record's quarters lie in pairs.
+template <class PieceAt> SPARSEC_INLINE Ints loadQuarters(const PieceAt& pieceAt) {
+  return pieces <= 2 ? readAs<Ints>(pieceAt(0)) : joinPieces(pieceAt);
+}
+
+// sums[plane] = `together` vectors of each record, from `firstPart` on, times planes[plane].
+template <size_t count, size_t together, bool pairs>
+SPARSEC_INLINE void multiplyRun(const Run<pairs>& run, size_t firstPart, const Plane* planes, Ints (&result)[count][parts]) {
+  Ints sums[count][together] = {}, excess[together] = {};
+  const int8_t* windows[together * pieces];
+  SPARSEC_UNROLL for (auto& window : windows) window = planes->codes;
+  for (size_t record = 0; record < run.size; record++) {
+    __builtin_prefetch(run.codesOf(record, 0) + prefetchBytes);
+    __builtin_prefetch(run.codesOf(record, 2) + prefetchBytes);
+    __builtin_prefetch(run.placesOf(record, 0) + prefetchBytes);
+    SPARSEC_UNROLL for (size_t part = 0; part < together; part++) {
+      const size_t quarter = (firstPart + part) * pieces;
+      const auto weights = NarrowDot::operand(inRegister(loadQuarters([&](size_t piece) { return run.codesOf(record, quarter + piece); })));
+      addExcess<NarrowDot>(weights, excess[part]);
+      const auto placesAt = [&](size_t piece) { return run.placesOf(record, quarter + piece); };
+      Ints places = pairs ? joinPieces(placesAt) : loadQuarters(placesAt);
+      if constexpr (pieces > (pairs ? 1 : 2)) places >>= run.shiftOf(laneIndices() / 4 + int32_t(quarter));
+      else places >>= int(run.shiftOf(quarter));
+      places &= run.placeMask * 0x01010101;
+      if constexpr (pairs) {
+        places |= 0x04040000;
+      } else {
+        SPARSEC_UNROLL for (size_t piece = 0; piece < pieces; piece++) windows[part * pieces + piece] += run.advanceOf(record, quarter + piece);
       }
-    });
+      SPARSEC_UNROLL for (size_t plane = 0; plane < count; plane++) {
+        const Ints window = pairs ? (Ints)broadcast(readAs<int64_t>(planes[plane].codes + 8 * record))
+                                  : joinPieces([&](size_t piece) { return windows[part * pieces + piece] + plane * sizeof(Plane); });
+        sums[plane][part] = NarrowDot::add(weights, lookUp(window, places), sums[plane][part]);
+      }
+    }
   }
-#endif
-  SPARSEC_UNROLL for (size_t token = 0; token < tokens; token++) {
-    sums[token] = __builtin_convertvector(high[token], Sums) * 255.0f + __builtin_convertvector(low[token], Sums);
+  SPARSEC_UNROLL for (size_t plane = 0; plane < count; plane++) {
+    SPARSEC_UNROLL for (size_t part = 0; part < together; part++) result[plane][firstPart + part] = sums[plane][part] - excess[part];
   }
 }
 
-// `planes` is [segment][allTokens].
-template <size_t tokens, bool pairs>
-__attribute__((noinline)) void multiplyPanel(const Matrix& matrix, size_t panel, size_t length, const Planes* planes, size_t allTokens, float* result) {
-  size_t run = 2 * panel * divideUp(matrix.cols, length);
-  for (size_t row = 0; row < panelRows; row += stripRows) {
-    Sums totals[tokens] = {};
+// `planes` is [segment][allPlanes], and `count` of them belong to the pass.
+template <size_t count, bool pairs>
+__attribute__((noinline)) void multiplyPanels(const Matrix& matrix, const Pass& pass, size_t length, const Plane* planes, size_t allPlanes) {
+  constexpr size_t together = count * parts <= 8 ? parts : 1;
+  const In<int8_t> values = matrix.values.as<const int8_t>();
+  const uint32_t* starts = matrix.starts + pass.panel * divideUp(matrix.cols, length);
+  const size_t tokenShift = count > pass.tokens;
+  for (size_t i = 0; i < pass.panels; i++) {
     matrix.eachSegment(length, [&](const Segment& segment) __attribute__((always_inline)) {
-      const Planes* inputs = planes + segment.index * allTokens;
-      Sums sums[tokens], scales;
-      multiplyRecords(recordsOf<pairs>(matrix, run++), inputs, sums);
-      std::memcpy(&scales, matrix.scales + matrix.gridOffset(panel, segment.group, 0) + row, sizeof scales);
-      SPARSEC_UNROLL for (size_t token = 0; token < tokens; token++) totals[token] += sums[token] * scales * inputs[token].scale;
+      const Run<pairs> run(values, starts++);
+      const Plane* inputs = planes + segment.index * allPlanes;
+      __builtin_prefetch(matrix.scales + matrix.gridOffset(pass.panel + i, segment.group, 0));
+      if constexpr (!pairs) {
+        for (size_t byte = 0; byte < quarters * run.size; byte += 64) __builtin_prefetch(run.advances + quarters * run.size + byte);
+      }
+      Ints sums[count][parts];
+      SPARSEC_UNROLL for (size_t part = 0; part < parts; part += together) multiplyRun<count, together>(run, part, inputs, sums);
+      for (size_t plane = 0; plane < count; plane++) {
+        SPARSEC_EACH_PART {
+          float* total = pass.sums + (plane >> tokenShift) * pass.stride + i * panelRows + part * lanes;
+          const Floats scaled = toFloats(sums[plane][part]) * matrix.scalesOf(pass.panel + i, segment.group, part);
+          store(total, fma(scaled, broadcast(inputs[plane].scale), load(total)));
+        }
+      }
     });
-    for (size_t token = 0; token < tokens; token++) std::memcpy(result + token * streamedRows + row, &totals[token], sizeof(Sums));
   }
 }
 
 }  // namespace
 
-void selectProduct(const Matrix& matrix, const float* input, size_t tokens, const Epilogue& epilogue) {
-  const size_t length = matrix.segmentLength(longestWindowSegment);
-  Scratch<Planes> planes(checkedProduct(divideUp(matrix.cols, length), tokens));
-  eachInputSegment(matrix, input, tokens, length, [&](size_t token, const Segment& segment, const float* source) {
-    planes[segment.index * tokens + token].fill(source, segment.length);
+void selectProduct(const Product& product) {
+  const Matrix& matrix = product.matrix;
+  const size_t length = matrix.segmentLength(longestWindowSegment), each = product.narrow ? 1 : 2, allPlanes = product.tokens * each;
+  // Room for as far as the advances of a run could lead, so that the loop need not check them.
+  constexpr size_t reach = 255 * longestWindowSegment / sizeof(Plane) + 1;
+  Scratch<Plane> planes(checkedSum(checkedProduct(divideUp(matrix.cols, length), allPlanes), reach));
+  eachInputSegment(product, length, [&](size_t token, const Segment& segment, const float* source) {
+    fillPlanes(source, segment.length, product.narrow, &planes[segment.index * allPlanes + token * each]);
   });
-  withRecordType(matrix.layout, [&](auto pairs) {
-    streamPanels<mostTokens>(matrix, input, tokens, epilogue, [&](auto count, size_t panel, size_t token, float* sums) {
-      multiplyPanel<count(), decltype(pairs)::value>(matrix, panel, length, &planes[token], tokens, sums);
+  withRecordType(matrix.layout == Layout::pairs, [&](auto pairs) {
+    streamPanels(product, mostPlanes / each, [&](const Pass& pass) {
+      withCount<mostPlanes>(pass.tokens * each, [&](auto count) {
+        multiplyPanels<count(), decltype(pairs)::value>(matrix, pass, length, &planes[pass.token * each], allPlanes);
+      });
     });
   });
 }

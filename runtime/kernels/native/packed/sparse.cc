@@ -1,164 +1,168 @@
 // The product for many tokens and few nonzeros. Inputs are transposed, so that a vector lane is a token and each
-// nonzero weight is multiplied by a run of them.
-#include "../epilogue.h"
-#include "windows.h"
+// entry of a list is multiplied by a run of them.
+#include "lists.h"
 
 namespace sparsec::panels {
 namespace {
 
-constexpr size_t mostVectors = parts == 1 ? 4 : 8, tileTokens = mostVectors * lanes;
-constexpr size_t tileCols = 64;  // One mask word for each row, and 16 KB of inputs.
-constexpr size_t taskPanels = 4, taskRows = taskPanels * panelRows;
-constexpr size_t mostTaskTiles = 8;
+// Lists whose codes are widened at once: few enough to leave the inputs in the cache.
+constexpr size_t batchRows = 16;
+template <class Dot> constexpr size_t mostVectors = (parts == 1 ? 4 : 8) / Dot::words;
 
-// target[col][row] = source[row][col] for a square of `lanes`, by interleaving halves log2(lanes) times.
-template <size_t... lane>
-SPARSEC_INLINE void transposeSquare(Floats (&square)[lanes], std::index_sequence<lane...>) {
-  SPARSEC_UNROLL for (size_t round = 1; round < lanes; round *= 2) {
-    Floats mixed[lanes];
-    SPARSEC_UNROLL for (size_t i = 0; i < lanes / 2; i++) {
-      mixed[2 * i] = __builtin_shufflevector(square[i], square[i + lanes / 2], (lane / 2 + lane % 2 * lanes)...);
-      mixed[2 * i + 1] = __builtin_shufflevector(square[i], square[i + lanes / 2], (lanes / 2 + lane / 2 + lane % 2 * lanes)...);
-    }
-    SPARSEC_UNROLL for (size_t i = 0; i < lanes; i++) square[i] = mixed[i];
-  }
-}
-
-// Tokens in tiles of nearly equal width.
-struct Tiling {
-  size_t tokens, vectors, tiles;
-  explicit Tiling(size_t tokens) : tokens(tokens), vectors(divideUp(tokens, lanes)), tiles(divideUp(vectors, mostVectors)) {}
-  size_t first(size_t tile) const { return tile * vectors / tiles * lanes; }
-  size_t width(size_t tile) const { return (first(tile + 1) - first(tile)) / lanes; }
+struct Lists {
+  size_t rows, cols;
+  ListGrid grid;
+  const Head* heads;
+  const uint32_t* firsts;
+  const uint8_t* places;
+  AnyArray entries;
+  size_t entryCount;
+  const float* scales;
 };
 
-// One tile of inputs as [column][tileTokens], with zeros in the outlier columns.
-void transposeInputs(const Matrix& matrix, const float* input, const Tiling& tiling, size_t tile, size_t begin, size_t end, float* target) {
-  for (size_t vector = 0; vector < tiling.width(tile); vector++) {
-    const size_t token = tiling.first(tile) + vector * lanes;
-    for (size_t col = begin; col < end; col += lanes) {
-      Floats square[lanes];
-      SPARSEC_UNROLL for (size_t i = 0; i < lanes; i++) {
-        const bool inside = token + i < tiling.tokens && col < matrix.cols;
-        square[i] = inside ? loadPartial(input + (token + i) * matrix.cols + col, matrix.cols - col) : Floats{};
-      }
-      transposeSquare(square, std::make_index_sequence<lanes>());
-      SPARSEC_UNROLL for (size_t i = 0; i < lanes; i++) store(target + (col + i) * tileTokens + vector * lanes, square[i]);
-    }
-  }
-  for (size_t i = 0; i < matrix.outliers.size; i++) {
-    const size_t col = size_t(matrix.outliers[i]);
-    if (col >= begin && col < end) std::memset(target + col * tileTokens, 0, tileTokens * sizeof(float));
-  }
-}
+// Some tokens' inputs as [unit][word][token], and their scales as [stretch][token].
+template <class Dot> struct Tile {
+  static constexpr size_t stretchWords = stretchUnits * Dot::words;
+  const size_t token, tokens, width;
+  Scratch<int32_t> words;
+  Scratch<float> scales;
 
-// A stretch of a few panels as floats, with a bit for each nonzero of each row.
-struct Stretch {
-  alignas(64) float weights[taskPanels][tileCols][panelRows];
-  alignas(64) uint32_t nonzeros[2][taskRows];
-
-  template <class Reader> void read(const Matrix& matrix, size_t panel, size_t slot, const Segment& segment, size_t offset, Reader& reader) {
-    for (size_t done = 0; done < segment.length; done += 16) {
-      const size_t first = offset + done;
-      Ints bits[parts] = {};
-      eachColumn(matrix, panel, {0, 0, 16, segment.group}, reader, [&](size_t col, size_t part, Floats column) {
-        store(weights[slot][first + col] + part * lanes, column);
-        bits[part] |= (column != 0.0f) & (1 << col);
-      });
-      SPARSEC_EACH_PART {
-        uint32_t* word = nonzeros[first / 32] + slot * panelRows + part * lanes;
-        store(word, load(word) | (Vector<uint32_t>)bits[part] << int(first % 32));
+  // A place is a byte, so two more stretches keep any of them inside the buffer.
+  Tile(const Lists& lists, const float* input, size_t token, size_t tokens)
+      : token(token), tokens(tokens), width(roundUp(tokens, lanes)), words(checkedProduct(lists.grid.stretches + 2, stretchWords, width)),
+        scales(lists.grid.stretches * width) {
+    constexpr size_t stretchCols = stretchUnits * Dot::depth;
+    alignas(64) int32_t encoded[lanes][stretchWords];
+    for (size_t stretch = 0; stretch < lists.grid.stretches; stretch++) {
+      const size_t first = stretch * stretchCols, count = smaller(stretchCols, lists.cols - first), padded = roundUp(count, 16);
+      for (size_t t = 0; t < width; t++) {
+        float filled[stretchCols];
+        const float* source = input + (token + smaller(t, tokens - 1)) * lists.cols + first;
+        for (size_t col = 0; col < stretchCols; col += 16) __builtin_prefetch(source + 4 * lists.cols + col);
+        if (count < padded) {
+          std::memset(filled + count, 0, (padded - count) * sizeof(float));
+          source = static_cast<float*>(std::memcpy(filled, source, count * sizeof(float)));
+        }
+        scales[stretch * width + t] = Dot::encode(source, padded, encoded[t % lanes]).scale;
+        if (t % lanes < lanes - 1) continue;
+        transposeWords(encoded, sizeof encoded[0], padded / Dot::depth * Dot::words, at(stretch) + t / lanes * lanes, 4 * width);
       }
     }
   }
+
+  int32_t* at(size_t stretch) const { return words.data + stretch * stretchWords * width; }
 };
 
-template <size_t vectors> __attribute__((noinline)) void multiplyStretch(const Stretch& stretch, size_t rows, const float* inputs, float* totals) {
-  for (size_t row = 0; row < rows; row++, totals += tileTokens) {
-    uint64_t bits = stretch.nonzeros[0][row] | uint64_t(stretch.nonzeros[1][row]) << 32;
-    if (bits == 0) continue;
-    const float* weights = inRegister(stretch.weights[row / panelRows][0] + row % panelRows);
-    Floats sums[vectors];
-    SPARSEC_UNROLL for (size_t i = 0; i < vectors; i++) sums[i] = load(totals + i * lanes);
-    do {
-      const size_t col = size_t(__builtin_ctzll(bits));
-      const Floats weight = broadcast(weights[col * panelRows]);
-      const float* run = inRegister(inputs + col * tileTokens);
-      SPARSEC_UNROLL for (size_t i = 0; i < vectors; i++) sums[i] = fma(weight, load(run + i * lanes), sums[i]);
-    } while (bits &= bits - 1);
-    SPARSEC_UNROLL for (size_t i = 0; i < vectors; i++) store(totals + i * lanes, sums[i]);
-  }
-}
-
-// Totals are [tile][row][tileTokens].
-template <class Reader>
-void multiplyPanels(const Matrix& matrix, size_t panel, size_t panels, const Tiling& tiling, size_t begin, size_t end, const float* inputs,
-                    float* totals) {
-  Readers<Reader, taskPanels> readers(matrix, panel, panels);
-  Stretch stretch;
-  for (size_t first = 0; first < matrix.paddedCols; first += tileCols) {
-    std::memset(stretch.nonzeros, 0, sizeof stretch.nonzeros);
-    const size_t last = smaller(first + tileCols, matrix.paddedCols);
-    for (size_t col = first, next; col < last; col = next) {
-      const size_t group = matrix.groups > 1 ? col / matrix.groupSize : 0;
-      next = matrix.groups > 1 ? smaller(last, (group + 1) * matrix.groupSize) : last;
-      for (size_t i = 0; i < panels; i++) stretch.read(matrix, panel + i, i, {0, col, next - col, group}, col - first, readers[i]);
+// Adds a batch of lists, whose entries are 32 bits each, to totals[row][token]. `upcoming` is fetched meanwhile.
+template <size_t vectors, class Dot>
+__attribute__((noinline)) void multiplyLists(const Head* heads, const uint8_t* places, const int32_t* entries, const int32_t* inputs,
+                                             const float* scales, const char* upcoming, float* totals) {
+  // Separate sums for neighbouring entries hide the latency of a fused multiply-add.
+  constexpr size_t chains = Dot::integer || vectors > 4 ? 1 : vectors > 2 ? 2 : 4, width = vectors * lanes;
+  constexpr size_t upcomingBytes = stretchUnits * Dot::words * width * 4 / listRows;
+  for (const Head* head = heads; head < heads + batchRows && head->count > 0; head++, upcoming += upcomingBytes) {
+    SPARSEC_UNROLL for (size_t byte = 0; byte < upcomingBytes; byte += 64) __builtin_prefetch(upcoming + byte, 0, 2);
+    typename Dot::Sum sums[chains][vectors] = {}, excess{};
+    const auto add = [&](size_t entry, size_t chain) __attribute__((always_inline)) {
+      const int32_t* run = inRegister(inputs + places[entry] * Dot::words * width);
+      const Ints cells = broadcast(readAs<int32_t>(entries + entry));
+      SPARSEC_UNROLL for (size_t word = 0; word < Dot::words; word++) {
+        const auto weights = Dot::operand(cells, word);
+        addExcess<Dot>(weights, excess);
+        SPARSEC_UNROLL for (size_t i = 0; i < vectors; i++) sums[chain][i] = Dot::add(weights, load(run + word * width + i * lanes), sums[chain][i]);
+      }
+    };
+    const size_t count = head->count;
+    size_t entry = 0;
+    for (; entry + chains <= count; entry += chains) {
+      SPARSEC_UNROLL for (size_t chain = 0; chain < chains; chain++) add(entry + chain, chain);
     }
-    for (size_t tile = begin; tile < end; tile++) {
-      withCount<mostVectors>(tiling.width(tile), [&](auto fixed) {
-        multiplyStretch<fixed()>(stretch, panels * panelRows, inputs + (tile * matrix.paddedCols + first) * tileTokens,
-                                 totals + (tile - begin) * taskRows * tileTokens);
-      });
+    for (; chains > 1 && entry < count; entry++) add(entry, 0);
+    places += count, entries += count;
+    float* const total = totals + head->row % listRows * width;
+    SPARSEC_UNROLL for (size_t i = 0; i < vectors; i++) {
+      SPARSEC_UNROLL for (size_t chain = 1; chain < chains; chain++) sums[0][i] += sums[chain][i];
+      if constexpr (Dot::integer) store(total + i * lanes, fma(toFloats(sums[0][i] - excess), load(scales + i * lanes), load(total + i * lanes)));
+      else store(total + i * lanes, sums[0][i] + load(total + i * lanes));
     }
   }
 }
 
-void storeTile(const Matrix& matrix, size_t panel, size_t panels, const Tiling& tiling, size_t tile, const float* totals, const float* input,
-               const Epilogue& epilogue) {
-  alignas(64) float sums[lanes][taskRows];
-  for (size_t vector = 0; vector < tiling.width(tile); vector++) {
-    for (size_t row = 0; row < panels * panelRows; row += lanes) {
-      Floats square[lanes];
-      SPARSEC_UNROLL for (size_t i = 0; i < lanes; i++) square[i] = load(totals + (row + i) * tileTokens + vector * lanes);
-      transposeSquare(square, std::make_index_sequence<lanes>());
-      SPARSEC_UNROLL for (size_t i = 0; i < lanes; i++) store(sums[i] + row, square[i]);
+template <class Dot> void multiplyCell(const Lists& lists, size_t cell, size_t stretch, const Tile<Dot>& tile, const float* output, size_t stride, float* totals) {
+  alignas(64) float widened[batchRows * stretchUnits];
+  const size_t entryBytes = lists.entries.elementBytes() * Dot::depth;
+  const char* upcoming = reinterpret_cast<const char*>(tile.at(stretch + 1 < lists.grid.stretches ? stretch + 1 : 0));
+  size_t first = lists.firsts[cell];
+  for (size_t row = 0; row < listRows; row += batchRows, upcoming += tile.stretchWords * tile.width * 4 * batchRows / listRows) {
+    const Head* heads = lists.heads + cell * listRows + row;
+    size_t count = 0;
+    SPARSEC_UNROLL for (size_t i = 0; i < batchRows; i++) count += heads[i].count;
+    require(count <= batchRows * stretchUnits && first <= lists.entryCount && count + 16 <= lists.entryCount - first, "a list lies outside the entries");
+    const void* entries = static_cast<const char*>(lists.entries.data) + first * entryBytes;
+    for (size_t byte = 0; byte < count; byte += 64) __builtin_prefetch(lists.places + first + byte + prefetchBytes);
+    __builtin_prefetch(heads + listRows);
+    // The band's results go to lines far apart, which are claimed a token at a time before they are due.
+    if (const size_t token = ((lists.grid.stretches - 1 - stretch) * listRows + row) / batchRows; token < tile.tokens) {
+      for (size_t i = 0; i < listRows; i += 16) __builtin_prefetch(output + token * stride + i, 1, 2);
     }
-    for (size_t t = 0, token = tiling.first(tile) + vector * lanes; t < lanes && token < tiling.tokens; t++, token++) {
-      for (size_t i = 0; i < panels; i++) matrix.addOutliers(panel + i, input + token * matrix.cols, sums[t] + i * panelRows);
-      epilogue.store(token, panel * panelRows, sums[t], smaller(taskRows, matrix.rows - panel * panelRows));
+    if (entryBytes == 1) {
+      const int8_t* codes = static_cast<const int8_t*>(entries);
+      for (size_t byte = 0; byte < count; byte += 64) __builtin_prefetch(codes + byte + prefetchBytes);
+      for (size_t i = 0; i < count; i += lanes) store(widened + i, toFloats(loadBytes(codes + i)));
+      entries = widened;
+    }
+    withCount<mostVectors<Dot>>(tile.width / lanes, [&](auto vectors) {
+      multiplyLists<vectors(), Dot>(heads, lists.places + first, static_cast<const int32_t*>(entries), tile.at(stretch),
+                                    &tile.scales[stretch * tile.width], upcoming, totals);
+    });
+    first += count;
+  }
+}
+
+template <class Dot> void multiplyBand(const Lists& lists, size_t band, const Tile<Dot>& tile, const Epilogue& epilogue) {
+  const size_t width = tile.width, row = band * listRows, height = smaller(listRows, lists.rows - row);
+  Scratch<float> totals(listRows * width);
+  std::memset(totals.data, 0, listRows * width * sizeof(float));
+  for (size_t stretch = 0; stretch < lists.grid.stretches; stretch++) {
+    multiplyCell(lists, band * lists.grid.stretches + stretch, stretch, tile, epilogue.output + tile.token * epilogue.stride + row, epilogue.stride, totals.data);
+  }
+  constexpr size_t together = 16;
+  alignas(64) float sums[together][listRows];
+  for (size_t first = 0; first < tile.tokens; first += together) {
+    for (size_t i = 0; i < height; i += lanes) {
+      transposeWords(&totals[i * width + first], 4 * width, smaller(together, width - first), sums[0] + i, sizeof sums[0]);
+    }
+    for (size_t t = 0; t < smaller(together, tile.tokens - first); t++) {
+      for (size_t i = 0; lists.scales && i < height; i += lanes) store(sums[t] + i, load(sums[t] + i) * loadPartial(lists.scales + row + i, height - i));
+      epilogue.store(tile.token + first + t, row, sums[t], height);
     }
   }
 }
 
-void panelSparseProduct(SPARSEC_PANEL_PARAMETERS, In<float> input, size_t tokens, Out<float> output, size_t stride,
-                        OptionalIn<float> bias, int activation, OptionalIn<float> residual) {
-  const Matrix matrix(SPARSEC_PANEL_ARGUMENTS);
+template <class Dot> void multiply(const Lists& lists, const float* input, size_t tokens, const Epilogue& epilogue) {
+  const size_t vectors = divideUp(tokens, lanes), tiles = divideUp(vectors, mostVectors<Dot>), bands = lists.grid.bands;
+  // Each task transposes its own tile, so a tile is shared only as far as it takes to keep the threads level.
+  size_t shares = 1;
+  while (shares < bands && tiles * shares % threadCount() != 0 && tiles * shares < 6 * threadCount()) shares++;
+  parallelFor(tiles * shares, [&](size_t task) {
+    const size_t index = task / shares, share = task % shares, token = index * vectors / tiles * lanes;
+    const Tile<Dot> tile(lists, input, token, smaller((index + 1) * vectors / tiles * lanes, tokens) - token);
+    for (size_t band = share * bands / shares; band < (share + 1) * bands / shares; band++) multiplyBand(lists, band, tile, epilogue);
+  });
+}
+
+void listProduct(size_t rows, size_t cols, size_t depth, In<uint8_t> heads, In<uint32_t> firsts, In<uint8_t> places, AnyIn entries,
+                 OptionalIn<float> scales, SPARSEC_PRODUCT_PARAMETERS) {
+  const ListGrid grid(rows, cols, depth);
+  require(scales ? entries.is<int8_t>() : entries.is<float>() && depth == 1, "the entries do not suit their scales");
+  const size_t entryCount = smaller(places.size, entries.size / depth);
+  const Lists lists{rows, cols, grid, grid.headsIn(heads), firsts.first(grid.cells), places.data, entries, entryCount, scales.first(rows)};
   const Epilogue epilogue(tokens, rows, output, stride, bias, activation, residual);
   input.first(checkedProduct(tokens, cols));
   const FlushSubnormals flush;
-  if (tokens == 0) return;
-  const Tiling tiling(tokens);
-  Scratch<float> inputs(checkedProduct(tiling.tiles, matrix.paddedCols, tileTokens));
-  const size_t stretches = divideUp(matrix.paddedCols, 256);
-  parallelFor(tiling.tiles * stretches, [&](size_t task) {
-    const size_t tile = task / stretches, first = task % stretches * 256;
-    transposeInputs(matrix, input.data, tiling, tile, first, smaller(first + 256, matrix.paddedCols), &inputs[tile * matrix.paddedCols * tileTokens]);
-  });
-  const size_t bands = divideUp(matrix.panelCount, taskPanels), blocks = divideUp(tiling.tiles, mostTaskTiles);
-  withReader(matrix, [&](auto unset) {
-    parallelFor(bands * blocks, [&](size_t task) {
-      const size_t panel = task % bands * taskPanels, panels = smaller(taskPanels, matrix.panelCount - panel);
-      const size_t begin = task / bands * tiling.tiles / blocks, end = (task / bands + 1) * tiling.tiles / blocks;
-      Scratch<float> totals((end - begin) * taskRows * tileTokens);
-      std::memset(totals.data, 0, (end - begin) * taskRows * tileTokens * sizeof(float));
-      multiplyPanels<decltype(unset)>(matrix, panel, panels, tiling, begin, end, inputs.data, totals.data);
-      for (size_t tile = begin; tile < end; tile++) {
-        storeTile(matrix, panel, panels, tiling, tile, &totals[(tile - begin) * taskRows * tileTokens], input.data, epilogue);
-      }
-    });
-  });
+  (depth == 1 ? multiply<FloatDot> : narrow ? multiply<NarrowDot> : multiply<WideDot>)(lists, input.data, tokens, epilogue);
 }
-SPARSEC_KERNEL(panelSparseProduct);
+SPARSEC_KERNEL(listProduct);
 
 }  // namespace
 }  // namespace sparsec::panels

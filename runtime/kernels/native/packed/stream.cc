@@ -9,68 +9,73 @@ namespace {
 
 constexpr size_t mostTokens = parts == 4 ? 2 : 4;
 
-template <size_t tokens, class Reader>
-__attribute__((noinline)) void multiplyPanel(const Matrix& matrix, size_t panel,
-    const Activations<Reader::integer>& activations, size_t firstToken, float* result) {
-  using Operand = typename Reader::Operand;
-  // Separate sums for neighbouring steps hide the latency of a fused multiply-add.
-  constexpr size_t chains = Reader::integer && parts > 1 ? 1 : tokens * parts <= 2 ? 4 : tokens * parts <= 4 ? 2 : 1;
-  constexpr size_t unrolled = Reader::integer ? 8 : 4;
-  Reader reader(matrix, panel);
-  Floats totals[tokens][parts] = {};
-  constexpr size_t stride = Activations<Reader::integer>::stride;
+// Memory serves several distant streams faster than one, so `ways` panels that lie `apart` are read side by side.
+template <size_t tokens, size_t ways, class Reader, class Dot>
+__attribute__((noinline)) void multiplyPanels(const Matrix& matrix, const Pass& pass, size_t first, size_t apart, const Activations<Dot>& activations) {
+  constexpr size_t stride = Activations<Dot>::stride, steps = Reader::lines * Dot::words;
+  size_t panels[ways];
+  Reader readers[ways];
+  SPARSEC_UNROLL for (size_t way = 0; way < ways; way++) {
+    panels[way] = pass.panel + smaller(first + way * apart, pass.panels - 1);
+    readers[way] = Reader(matrix, panels[way]);
+  }
+  Floats totals[ways][tokens][parts] = {};
   matrix.eachSegment(activations.length, [&](const Segment& segment) __attribute__((always_inline)) {
-    reader.check(matrix);
-    Operand sums[chains][tokens][parts] = {};
-    const auto* inputs = activations.at(segment, firstToken);
-    for (const auto* end = inputs + segment.length / Reader::depth; inputs < end; inputs += unrolled) {
-      SPARSEC_UNROLL for (size_t first = 0; first < unrolled; first += Reader::steps) {
-        Operand weights[Reader::steps][parts];
-        reader.read(weights);
-        SPARSEC_UNROLL for (size_t step = 0; step < Reader::steps; step++) {
-          SPARSEC_UNROLL for (size_t token = 0; token < tokens; token++) {
-            const Operand input = broadcast(inputs[token * stride + first + step]);
-            auto& sum = sums[(first + step) % chains][token];
-            SPARSEC_EACH_PART sum[part] = multiplyAdd(weights[step][part], input, sum[part]);
+    SPARSEC_UNROLL for (size_t way = 0; way < ways; way++) readers[way].check(matrix);
+    typename Dot::Sum sums[ways][tokens][parts] = {}, excess[ways][parts] = {};
+    const int32_t* inputs = activations.at(segment, pass.token);
+    for (const int32_t* end = inputs + activations.wordsIn(segment.length); inputs < end; inputs += steps) {
+      SPARSEC_UNROLL for (size_t way = 0; way < ways; way++) {
+        Ints cells[Reader::lines][parts];
+        readers[way].read(cells);
+        SPARSEC_UNROLL for (size_t step = 0; step < steps; step++) {
+          SPARSEC_EACH_PART {
+            const auto weights = Dot::operand(cells[step / Dot::words][part], step % Dot::words);
+            addExcess<Dot>(weights, excess[way][part]);
+            SPARSEC_UNROLL for (size_t token = 0; token < tokens; token++) {
+              sums[way][token][part] = Dot::add(weights, broadcast(inputs[token * stride + step]), sums[way][token][part]);
+            }
           }
         }
       }
     }
-    if constexpr (Reader::integer) {
-      __builtin_prefetch(matrix.scales + matrix.gridOffset(panel, segment.group + 16, 0));
-    }
-    SPARSEC_UNROLL for (size_t token = 0; token < tokens; token++) {
+    SPARSEC_UNROLL for (size_t way = 0; way < ways; way++) {
       SPARSEC_EACH_PART {
-        Operand sum = sums[0][token][part];
-        SPARSEC_UNROLL for (size_t chain = 1; chain < chains; chain++) sum += sums[chain][token][part];
-        if constexpr (Reader::integer) {
-          const auto rounding = *activations.roundingAt(segment, firstToken + token);
-          if (matrix.zeros) sum -= matrix.offsetsOf(panel, segment.group, part, Reader::bias) * rounding.sum;
-          else sum -= Reader::bias * rounding.sum;
-          totals[token][part] = fma(toFloats(sum) * matrix.scalesOf(panel, segment.group, part), broadcast(rounding.scale), totals[token][part]);
+        if constexpr (Dot::integer) {
+          const Ints offsets = matrix.offsetsOf(panels[way], segment.group, part, Reader::bias);
+          const Floats scales = matrix.scalesOf(panels[way], segment.group, part);
+          if (part == 0) __builtin_prefetch(matrix.scales + matrix.gridOffset(panels[way], segment.group + 8, 0));
+          SPARSEC_UNROLL for (size_t token = 0; token < tokens; token++) {
+            const Rounding rounding = activations.roundingAt(segment, pass.token)[token];
+            const Ints sum = sums[way][token][part] - excess[way][part] - offsets * rounding.sum;
+            totals[way][token][part] = fma(toFloats(sum) * scales, broadcast(rounding.scale), totals[way][token][part]);
+          }
         } else {
-          totals[token][part] += sum;
+          SPARSEC_UNROLL for (size_t token = 0; token < tokens; token++) totals[way][token][part] += sums[way][token][part];
         }
       }
     }
   });
-  for (size_t token = 0; token < tokens; token++) {
-    SPARSEC_EACH_PART store(result + token * streamedRows + part * lanes, totals[token][part]);
+  for (size_t way = 0; way < ways; way++) {
+    for (size_t token = 0; token < tokens; token++) {
+      std::memcpy(pass.sums + token * pass.stride + (panels[way] - pass.panel) * panelRows, totals[way][token], sizeof totals[0][0]);
+    }
   }
 }
 
-void panelStreamProduct(SPARSEC_PANEL_PARAMETERS, In<float> input, size_t tokens, Out<float> output, size_t stride,
-                        OptionalIn<float> bias, int activation, OptionalIn<float> residual) {
+void panelStreamProduct(SPARSEC_PANEL_PARAMETERS, SPARSEC_PRODUCT_PARAMETERS) {
   const Matrix matrix(SPARSEC_PANEL_ARGUMENTS);
-  const Epilogue epilogue(tokens, rows, output, stride, bias, activation, residual);
-  input.first(checkedProduct(tokens, cols));
-  const FlushSubnormals flush;
-  if (matrix.windowed()) return selectProduct(matrix, input.data, tokens, epilogue);
-  withReader(matrix, [&](auto unset) {
-    using Reader = decltype(unset);
-    const Activations<Reader::integer> activations(matrix, input.data, tokens);
-    streamPanels<mostTokens>(matrix, input.data, tokens, epilogue, [&](auto count, size_t panel, size_t token, float* sums) {
-      multiplyPanel<count(), Reader>(matrix, panel, activations, token, sums);
+  const Product product(matrix, SPARSEC_PRODUCT_ARGUMENTS);
+  if (matrix.windowed()) return selectProduct(product);
+  if (matrix.layout == Layout::columns) return skippingProduct(product);
+  withReader(matrix, product.narrow, [&](auto unset, auto dot) {
+    const Activations<decltype(dot)> activations(matrix, product);
+    streamPanels(product, mostTokens, [&](const Pass& pass) {
+      withCount<mostTokens>(pass.tokens, [&](auto count) {
+        constexpr size_t ways = smaller<size_t>(4, 8 / (count() * parts));
+        const size_t apart = divideUp(pass.panels, ways);
+        for (size_t first = 0; first < apart; first++) multiplyPanels<count(), ways, decltype(unset)>(matrix, pass, first, apart, activations);
+      });
     });
   });
 }

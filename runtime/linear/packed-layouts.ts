@@ -1,0 +1,107 @@
+/** Lays a packed weight out in memory: as panels, which serve every use, and as lists for many tokens. */
+import type { DecodedWeight } from "../formats/decode.js";
+import { cellCount, LIST_ROWS, type ListArguments, listKernels, TRAILING_ENTRIES } from "../kernels/lists.js";
+import { type Elements, packing } from "../kernels/packing.js";
+import {
+  type Cells,
+  layoutCodes,
+  PANEL_ROWS,
+  type PanelArguments,
+  padded,
+  panelKernels,
+  TRAILING_SLACK,
+} from "../kernels/panels.js";
+import { residentArray } from "../kernels/resident.js";
+import { recordBytes, rowAt, runCount, segmentLength, windowKernels } from "../kernels/windows.js";
+import type { Holding, Listing } from "./packed-choice.js";
+
+const cellArrays = { f32: Float32Array, f16: Uint16Array, int8: Int8Array, int4: Uint8Array } as const;
+
+interface Held {
+  readonly values: Cells;
+  readonly masks?: Uint8Array;
+  readonly starts?: Uint32Array;
+  readonly order?: Uint8Array;
+}
+
+function holdRecords({ elements, rows, cols, structure }: DecodedWeight, groupSize: number, pairs: boolean): Held {
+  const codes = elements as Int8Array;
+  // The rows of a block fill their records exactly, and must stay together.
+  const order =
+    pairs || (structure?.kind === "block" && structure.rows > 1) ? undefined : residentArray(Uint8Array, padded(rows));
+  if (order) windowKernels.orderRows(codes, rows, cols, order);
+  const length = segmentLength(cols, groupSize);
+  const starts = residentArray(Uint32Array, runCount(rows, cols, length) + 1);
+  const count = windowKernels.countRecords(codes, rows, cols, order, length, pairs, starts);
+  const values = residentArray(Int8Array, count * recordBytes(pairs));
+  windowKernels.packRecords(codes, rows, cols, order, length, pairs, starts, values);
+  return { values, starts, order };
+}
+
+function holdCells({ elements, rows, cols }: DecodedWeight, { cells, layout }: Holding): Held {
+  const count = padded(rows) * padded(cols);
+  const starts = layout === "bitmask" ? residentArray(Uint32Array, padded(rows) / PANEL_ROWS + 1) : undefined;
+  const masks = starts && residentArray(Uint8Array, count / 8);
+  const dense = cells === "int4" ? count / 2 : count;
+  const length = starts ? panelKernels.countPanels(elements, rows, cols, starts) + TRAILING_SLACK : dense;
+  const values = residentArray<Cells>(cellArrays[cells], length);
+  if (layout === "columns") panelKernels.packColumns(elements, rows, cols, values as Elements);
+  else panelKernels.packPanels(elements, rows, cols, values, masks, starts);
+  return { values, masks, starts };
+}
+
+/** It may overwrite codes of under 8 bits in `weight.elements`. */
+export function toPanels(weight: DecodedWeight, holding: Holding): PanelArguments {
+  const { rows, cols, precision, elements } = weight;
+  const grid = precision.kind === "int" ? precision : undefined;
+  let zeros = grid?.zeros;
+  // Codes of under 8 bits leave room in a byte to subtract the zero points once and for all.
+  if (grid && zeros && grid.bits < 8 && holding.cells === "int8") {
+    packing.centerCodes(elements as Int8Array, rows, cols, grid.groupSize, zeros, elements as Int8Array);
+    zeros = undefined;
+  }
+  const groupSize = Math.min(grid?.groupSize ?? cols, cols);
+  const { values, masks, starts, order } =
+    holding.layout === "windows" || holding.layout === "pairs"
+      ? holdRecords(weight, groupSize, holding.layout === "pairs")
+      : holdCells(weight, holding);
+  const interleaved = <Data extends Elements>(source: Data | undefined): Data | undefined => {
+    if (source === undefined) return undefined;
+    const width = source.length / rows;
+    const target = residentArray(
+      source.constructor as Float32ArrayConstructor,
+      padded(rows) * width,
+    ) as Elements as Data;
+    panelKernels.interleavePanels(source, rows, width, order, target);
+    return target;
+  };
+  return [
+    rows,
+    cols,
+    groupSize,
+    values,
+    masks,
+    starts,
+    interleaved(grid?.scales),
+    interleaved(zeros),
+    grid?.outliers,
+    interleaved(weight.outlierValues),
+    layoutCodes[holding.layout],
+    order,
+  ];
+}
+
+export function toLists(matrix: PanelArguments, listing: Listing): ListArguments {
+  const [rows, cols, , , , , heldScales, , , , , order] = matrix;
+  const depth = listing === "quads" ? 4 : 1;
+  const cells = cellCount(rows, cols, depth);
+  const heads = residentArray(Uint8Array, 2 * LIST_ROWS * cells);
+  const firsts = residentArray(Uint32Array, cells + 1);
+  const count = listKernels.countLists(...matrix, depth, listing === "floats", heads, firsts) + TRAILING_ENTRIES;
+  const places = residentArray(Uint8Array, count);
+  const entries = listing === "floats" ? residentArray(Float32Array, count) : residentArray(Int8Array, count * depth);
+  listKernels.packLists(...matrix, depth, heads, firsts, places, entries);
+  const scales = listing === "floats" ? undefined : residentArray(Float32Array, rows);
+  for (let held = 0; scales && held < rows; held++) scales[rowAt(order, held)] = (heldScales as Float32Array)[held];
+  return [rows, cols, depth, heads, firsts, places, entries, scales];
+}
