@@ -1,13 +1,23 @@
 import { statSync } from "node:fs";
 import { dirname, resolve } from "node:path";
-import { type Diagnostic, formatDiagnostic, limits, locate, type Source } from "../dsl/index.js";
+import {
+  type Diagnostic,
+  formatDiagnostic,
+  limits,
+  locate,
+  MalformedSpec,
+  type Source,
+  writeSpecObject,
+} from "../dsl/index.js";
 import { SparsecError } from "../runtime/errors.js";
 import { readTextFile } from "./data/decode-text.js";
 import { accessing } from "./data/files.js";
 import { formatBytes } from "./quantities.js";
+import type { SpecObject } from "./spec-types.js";
 
-/** The path of a spec file, or a spec's text with the folder that its paths start from. */
-export type SpecInput = string | { readonly text: string; readonly file?: string; readonly directory?: string };
+/** The path of a spec file, a spec's text with the folder that its paths start from, or a spec as data. */
+export type SpecInput =
+  string | SpecObject | { readonly text: string; readonly file?: string; readonly directory?: string };
 
 /** A diagnostic with its place spelled out. Lines and columns count from 1. */
 export interface LocatedDiagnostic extends Diagnostic {
@@ -35,16 +45,42 @@ export class SpecError extends SparsecError {
 }
 
 /** UTF-32 takes four bytes for each character. */
-const LARGEST_FILE = 4 * limits.characters;
+export const LARGEST_SPEC_BYTES = 4 * limits.characters;
+
+export function specTooLarge(name: string): SparsecError {
+  const message = `${name} is not a spec: a spec is a text file of at most ${formatBytes(limits.characters)}.`;
+  return new SparsecError("spec-too-large", message, 'A model is named inside a spec, as in model "model.onnx".');
+}
+
+export function checkSpecSize(path: string): void {
+  const size = /\.(onnx|safetensors)$/i.test(path) ? Infinity : accessing(path, () => statSync(path).size);
+  if (size > LARGEST_SPEC_BYTES) throw specTooLarge(path);
+}
+
+/** False for hidden folders and installed packages, which a search of the user's files leaves out. */
+export const isOwnFolder = (name: string): boolean => !/(^|\/)(\.[^/]*|node_modules)$/.test(name);
+
+/** The text that a spec object stands for. Diagnostics point into it. */
+export function writeSpec(spec: SpecObject): string {
+  try {
+    return writeSpecObject({ ...spec, directory: undefined });
+  } catch (error) {
+    throw error instanceof MalformedSpec ? new SparsecError("spec-malformed", error.message, error.hint) : error;
+  }
+}
 
 export function readSpec(input: SpecInput): { source: Source; directory: string } {
-  if (typeof input !== "string") {
-    return { source: { file: input.file ?? "spec", text: input.text }, directory: resolve(input.directory ?? ".") };
+  if (typeof input === "string") {
+    checkSpecSize(input);
+    return { source: { file: input, text: readTextFile(input) }, directory: dirname(resolve(input)) };
   }
-  const size = /\.(onnx|safetensors)$/i.test(input) ? Infinity : accessing(input, () => statSync(input).size);
-  if (size > LARGEST_FILE) {
-    const message = `${input} is not a spec: a spec is a text file of at most ${formatBytes(limits.characters)}.`;
-    throw new SparsecError("spec-too-large", message, 'A model is named inside a spec, as in model "model.onnx".');
+  if (typeof input !== "object" || input === null || typeof (input.directory ?? "") !== "string") {
+    const hint = "Give a path, { text, directory } or { model, rules, directory }, with the directory as a string.";
+    throw new SparsecError("spec-malformed", "This is not a spec.", hint);
   }
-  return { source: { file: input, text: readTextFile(input) }, directory: dirname(resolve(input)) };
+  const written = "text" in input && typeof input.text === "string";
+  const source = written
+    ? { file: input.file ?? "spec", text: input.text }
+    : { file: "spec", text: writeSpec(input as SpecObject) };
+  return { source, directory: resolve(input.directory ?? ".") };
 }

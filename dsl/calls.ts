@@ -6,7 +6,7 @@ import type { ValueNode, WordNode } from "./syntax-tree.js";
 import { checkOption, describe, reportWrongType, type Scope } from "./values.js";
 
 /** Names are compared without case, hyphens and underscores: `SparseGPT` and `group_size` have one meaning. */
-const fold = (name: string): string => name.toLowerCase().replace(/[-_]/g, "");
+export const fold = (name: string): string => name.toLowerCase().replace(/[-_]/g, "");
 
 export const namesAt = (catalogue: Catalogue, stage: Stage): string[] =>
   catalogue.filter((entry) => entry.stage === stage).map((entry) => entry.name);

@@ -17,7 +17,11 @@ const blockSide = {
   max: limits.patternSize,
   summary: "A side of the block.",
 } as const;
-const blockEntry = { name: "block", options: { rows: blockSide, cols: blockSide }, positional: ["rows", "cols"] };
+export const blockEntry = {
+  name: "block",
+  options: { rows: blockSide, cols: blockSide },
+  positional: ["rows", "cols"],
+};
 
 export function describePattern(pattern: Pattern): string {
   if (pattern.kind === "nm") return `${pattern.n}:${pattern.m}`;

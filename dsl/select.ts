@@ -30,6 +30,11 @@ export class ModuleIndex {
     return names;
   }
 
+  /** The same names, with nothing reported. */
+  matching(selector: Selector): string[] {
+    return this.#find(selector).names;
+  }
+
   #find(selector: Selector, reporter = new Reporter()): { names: string[]; unused: string[] } {
     const glob = parseSelector(selector, reporter);
     if (glob === undefined) return { names: [], unused: [] };

@@ -1,7 +1,7 @@
 /** `let` and `--set`. A variable stands for a piece of syntax, which is checked where it is used. */
 import { limits } from "./limits.js";
-import { parseValue } from "./parser.js";
-import type { Reporter } from "./reporter.js";
+import { parse, parseValue } from "./parser.js";
+import { Reporter } from "./reporter.js";
 import type { Diagnostic, Span } from "./spec.js";
 import { suggest } from "./suggest.js";
 import type { LetNode, Statement, ValueNode } from "./syntax-tree.js";
@@ -15,6 +15,10 @@ function placedAt(value: ValueNode, span: Span): ValueNode {
   }));
   return { kind: "word", name: { ...value.name, span }, arguments: list, span };
 }
+
+/** The `let` statements of a text, whatever faults the rest has. */
+export const variablesOf = (text: string): LetNode[] =>
+  parse(text, new Reporter()).statements.filter((node) => node.kind === "let");
 
 export class Variables {
   readonly #definitions = new Map<string, LetNode>();

@@ -1,0 +1,16 @@
+import { type Command, Option } from "commander";
+import { catalogue } from "../../compiler/index.js";
+import { command } from "../options.js";
+
+export function addLsp(program: Command): void {
+  command(program, "lsp", "run the language server for an editor, on standard input and output")
+    // Clients add these by themselves, and the protocol library reads the second.
+    .addOption(new Option("--stdio").hideHelp())
+    .addOption(new Option("--clientProcessId <id>").hideHelp())
+    .action(async () => {
+      const { createConnection } = await import("vscode-languageserver/node");
+      const { serve } = await import("../../dsl/server/server.js");
+      const { backgroundModels } = await import("../../compiler/tools/background.js");
+      serve(createConnection(process.stdin, process.stdout), catalogue, backgroundModels);
+    });
+}

@@ -1,0 +1,36 @@
+/** The process that background.ts starts. It answers one job. */
+import type { Diagnostic } from "../../dsl/index.js";
+import type { ModelState } from "../../dsl/server/models.js";
+import { SparsecError } from "../../runtime/errors.js";
+import { check } from "../analyze.js";
+import { importModel } from "../import/import.js";
+import { useThreads } from "../machine.js";
+import { findModules } from "../modules/find.js";
+
+export type Job = { readonly directory: string } & ({ readonly reference: string } | { readonly text: string });
+
+async function readModules(reference: string, directory: string): Promise<ModelState> {
+  try {
+    const { model, config } = await importModel(reference, { directory });
+    const modules = findModules(model, config).map(({ name, aliases, kind, rows, cols }) => ({
+      name,
+      aliases,
+      detail: `${kind}, ${rows} x ${cols}`,
+    }));
+    return { status: "ready", modules };
+  } catch (error) {
+    if (!(error instanceof SparsecError)) throw error;
+    const { code, message, hint } = error;
+    return code === "hub-offline" ? { status: "absent" } : { status: "failed", code, message, hint };
+  }
+}
+
+/** A `base` that has not been downloaded is no fault of the spec. */
+async function checkOffline(spec: { text: string; directory: string }): Promise<Diagnostic[]> {
+  return (await check(spec)).diagnostics.filter(({ code }) => code !== "hub-offline");
+}
+
+process.on("message", async (job: Job) => {
+  useThreads(1);
+  process.send?.("text" in job ? await checkOffline(job) : await readModules(job.reference, job.directory));
+});
