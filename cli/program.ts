@@ -6,7 +6,10 @@ import { addCheck } from "./commands/check.js";
 import { addCompile } from "./commands/compile.js";
 import { addDoctor } from "./commands/doctor.js";
 import { addEval } from "./commands/eval.js";
+import { addFmt } from "./commands/fmt.js";
+import { addInit } from "./commands/init.js";
 import { addInspect } from "./commands/inspect.js";
+import { addLsp } from "./commands/lsp.js";
 import { addMethods } from "./commands/methods.js";
 import { addPlan } from "./commands/plan.js";
 import { addRun } from "./commands/run.js";
@@ -16,6 +19,7 @@ import { exitCodes } from "./options.js";
 import { printJson, showDiagnostics, showError, tell } from "./terminal.js";
 
 const commands = [
+  addInit,
   addCompile,
   addCheck,
   addPlan,
@@ -24,7 +28,9 @@ const commands = [
   addRun,
   addEval,
   addBench,
+  addFmt,
   addMethods,
+  addLsp,
   addCache,
   addWorker,
   addDoctor,

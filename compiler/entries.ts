@@ -8,7 +8,6 @@ import type {
   OptionValue,
   Stage,
 } from "../dsl/catalogue.js";
-import { asPercent } from "../dsl/values.js";
 import { SparsecError } from "../runtime/errors.js";
 
 export function findEntry<Entry extends CatalogueEntry>(catalogue: Catalogue, stage: Stage, name: string): Entry {
@@ -60,14 +59,4 @@ export function checkedOptions(
   const missing = Object.keys(options).find((name) => entry.options[name].required && options[name] === undefined);
   if (missing) throw invalid(`${missing} is required`);
   return options;
-}
-
-/** What an option takes and its default, as they are written in a spec. */
-export function describeOption(option: OptionSpec): [takes: string, fallback: string] {
-  const show = (value: OptionValue): string => (option.type === "fraction" ? asPercent(Number(value)) : String(value));
-  const fallback = option.required ? "required" : option.default === undefined ? "" : show(option.default);
-  if (option.type === "choice") return [option.choices.join(", "), fallback];
-  const { min, max } = option as { min?: number; max?: number };
-  const bounds = `${min === undefined ? "" : ` from ${show(min)}`}${max === undefined ? "" : ` up to ${show(max)}`}`;
-  return [`${option.type}${bounds}`, fallback];
 }

@@ -1,5 +1,5 @@
 /** The `sparsec` package: one function for each command, and the types of what they take and give. */
-export type { CatalogueEntry, OptionSpec, OptionValue } from "../dsl/index.js";
+export { type CatalogueEntry, formatSpec, type OptionSpec, type OptionValue, use } from "../dsl/index.js";
 export { SparsecError } from "../runtime/errors.js";
 export { type CheckResult, check, type SpecOptions } from "./analyze.js";
 export { type CacheAmount, type CacheStatus, cacheStatus, pruneCache } from "./cache/manage.js";
@@ -22,11 +22,13 @@ export type { ProgressEvent, RunOptions } from "./progress.js";
 export { type WorkerEvent, type WorkerOptions, work } from "./queue/worker.js";
 export type { Sweep, SweepPoint } from "./report/curve.js";
 export type * from "./report/report.js";
-export { type LocatedDiagnostic, SpecError, type SpecInput } from "./spec-input.js";
+export { type LocatedDiagnostic, SpecError, type SpecInput, writeSpec } from "./spec-input.js";
+export type { SpecObject } from "./spec-types.js";
 export { type SweepOptions, sweep } from "./sweep.js";
 export { type Benchmark, type BenchOptions, bench, type Timing } from "./tools/bench.js";
 export { type Diagnosis, doctor } from "./tools/doctor.js";
 export { type EvaluateOptions, type Evaluation, evaluate } from "./tools/evaluate.js";
+export { type InitOptions, init, type StarterSpec } from "./tools/init.js";
 export { type Inspection, inspect } from "./tools/inspect.js";
 export { type Prediction, type PredictOptions, run } from "./tools/run.js";
 export { defineTrainer, type Optimizer, type Parameter, type Trainer, trainingOptions } from "./train/method.js";

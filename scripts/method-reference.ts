@@ -2,7 +2,7 @@
 import { writeFileSync } from "node:fs";
 import { fileURLToPath } from "node:url";
 import { catalogue } from "../compiler/catalogue.js";
-import { describeOption } from "../compiler/entries.js";
+import { describeOption } from "../dsl/describe-option.js";
 import type { CatalogueEntry } from "../dsl/index.js";
 
 export const pagePath: string = fileURLToPath(new URL("../docs/catalogue.md", import.meta.url));

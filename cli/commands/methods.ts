@@ -1,6 +1,6 @@
 import type { Command } from "commander";
-import { describeOption } from "../../compiler/entries.js";
 import { type CatalogueEntry, catalogue, SparsecError } from "../../compiler/index.js";
+import { describeOption } from "../../dsl/describe-option.js";
 import { nearest } from "../../dsl/index.js";
 import { type CommonFlags, command } from "../options.js";
 import { paint, print, printJson, table } from "../terminal.js";
