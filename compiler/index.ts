@@ -33,4 +33,5 @@ export { type Inspection, inspect } from "./tools/inspect.js";
 export { type Prediction, type PredictOptions, run } from "./tools/run.js";
 export { defineTrainer, type Optimizer, type Parameter, type Trainer, trainingOptions } from "./train/method.js";
 export type { LossCurve, TrainingReport } from "./train/report.js";
+export { sparsellmAround } from "./methods/prune/sparsellm.js";
 export { version } from "./version.js";
