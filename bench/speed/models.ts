@@ -36,7 +36,7 @@ const quantizeDynamic = `import sys
 from onnxruntime.quantization import QuantType, quantize_dynamic
 quantize_dynamic(sys.argv[1], sys.argv[2], per_channel=True, weight_type=QuantType.QInt8)`;
 
-function python(...args: string[]): void {
+export function python(...args: string[]): void {
   const interpreter = process.env.SPARSEC_PYTHON ?? "python3";
   const { status, stderr, error } = spawnSync(interpreter, args, { encoding: "utf8", maxBuffer: 1 << 26 });
   if (status === 0) return;
