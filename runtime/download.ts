@@ -122,6 +122,10 @@ async function decodeWithSideFiles(
   }
 }
 
+export function fetchBytes(url: string, options: DownloadOptions = {}): Promise<Uint8Array> {
+  return new Downloads(options).fetch(url, true);
+}
+
 export function modelFromBytes(bytes: Uint8Array, options: DownloadOptions): Promise<Model> {
   return decodeWithSideFiles(bytes, options, new Downloads(options));
 }

@@ -8,3 +8,12 @@ import { alignedArray } from "./memory.js";
 export function residentArray<Elements>(type: ArrayType<Elements>, length: number): Elements {
   return activeBackend().allocate?.(type, length) ?? alignedArray(type, length);
 }
+
+/** A resident copy, where the backend has a memory of its own and room in it. */
+export function residentCopy<Elements extends ArrayBufferView & { length: number }>(
+  source: Elements,
+): Elements | undefined {
+  const copy = activeBackend().allocate?.(source.constructor as unknown as ArrayType<Elements>, source.length);
+  (copy as Uint8Array | undefined)?.set(source as unknown as Uint8Array);
+  return copy;
+}

@@ -24,6 +24,9 @@ const arrayKinds = new Map<unknown, number>(
 const kinds = { number: 11, boolean: 12, absent: 13, other: 14 } as const;
 const field = { kind: 0, data: 4, length: 8, number: 16, size: 24 } as const;
 
+/** These ask where an array lies, which says nothing about its copy. Their twins do nothing. */
+const aboutAddresses = ["bytesToAlignment", "preferHugePages"];
+
 type TypedArray = Uint8Array;
 
 function kindOf(argument: unknown): number {
@@ -73,6 +76,7 @@ export class WasmBackend implements Backend {
     this.#table = new DataView(this.#heap.bytes.buffer, exports.argumentTable());
     this.#stackTop = exports.__stack_pointer.value;
     for (const kernel of listKernels(exports, this.#heap)) {
+      if (aboutAddresses.includes(kernel.name)) continue;
       this.kernels[kernel.name] = (...args: KernelArgument[]) => this.#call(kernel, args);
     }
   }
