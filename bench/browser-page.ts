@@ -1,0 +1,27 @@
+/** The half of browser.ts that runs in Chromium. Both runtimes are driven by the same decoding loop. */
+import { type GeneratingSession, generate, InferenceSession, kernelStatus, Tensor } from "../runtime/browser.js";
+
+let loaded: { readonly session: GeneratingSession; readonly Tensor: typeof Tensor };
+
+export async function loadOnSparsec(url: string, threads: number): Promise<void> {
+  loaded = { session: await InferenceSession.create(url, { intraOpNumThreads: threads }), Tensor };
+  const status = kernelStatus();
+  if (status.threads !== threads) throw new Error(`sparsec has ${status.threads} threads: ${status.whyOneThread}`);
+}
+
+export async function loadOnOnnxRuntime(url: string, threads: number): Promise<void> {
+  const ort = await import(new URL("/ort/ort.wasm.min.mjs", location.href).href);
+  ort.env.wasm.numThreads = threads;
+  loaded = { session: await ort.InferenceSession.create(url, { logSeverityLevel: 3 }), Tensor: ort.Tensor };
+  if (ort.env.wasm.numThreads !== threads) throw new Error(`onnxruntime-web has ${ort.env.wasm.numThreads} threads.`);
+}
+
+/** Milliseconds for the prompt, then for each token. */
+export async function decode(promptLength: number, tokens: number): Promise<number[]> {
+  const prompt = Array.from({ length: promptLength }, (_, index) => 100 + 7 * index);
+  const times = [performance.now()];
+  for await (const _ of generate(loaded.session, prompt, { maxTokens: tokens + 1, Tensor: loaded.Tensor })) {
+    times.push(performance.now());
+  }
+  return times.slice(1).map((time, index) => time - times[index]);
+}
