@@ -1,3 +1,4 @@
+import { residentCopy } from "../kernels/resident.js";
 import { toValue } from "../onnx/constants.js";
 import type { Node, StoredTensor } from "../onnx/ir.js";
 import { allocate } from "../ops/allocate.js";
@@ -17,6 +18,12 @@ interface Folded {
 /** A tensor cut from a model's bytes would keep all of them alive. */
 function detached(value: Value): Value {
   return value.data.byteLength < value.data.buffer.byteLength / 2 ? { ...value, data: value.data.slice() } : value;
+}
+
+/** Kernels will read this value in every run. */
+function lasting(value: Value): Value {
+  const data = value.data.length > 1 << 16 ? residentCopy(value.data) : undefined;
+  return data ? { ...value, data } : detached(value);
 }
 
 /** Every value that is known at load. Nothing is read or computed until it is asked for. */
@@ -64,7 +71,7 @@ export class Constants {
 
   /** The value, which is kept for the next caller. Undefined if it is not a constant. */
   get(name: string): Value | undefined {
-    if (!this.#kept.has(name) && this.has(name)) this.#kept.set(name, detached(this.read(name)));
+    if (!this.#kept.has(name) && this.has(name)) this.#kept.set(name, lasting(this.read(name)));
     return this.#kept.get(name);
   }
 

@@ -1,7 +1,8 @@
 /** The key-value cache: Concat(past, new) appends in place when `past` is the newest state of its buffer. */
 import { copyInto, rearranged, type Strided, stridedOf, View } from "../execute/view.js";
 import { stridesOf } from "../kernels/layout.js";
-import { allocate } from "../ops/allocate.js";
+import { residentArray } from "../kernels/resident.js";
+import { arrayTypeOf, checkedCount } from "../ops/allocate.js";
 import type { Value } from "../value.js";
 
 /** [batch, heads, capacity, size]. Positions below `filled` are never written again, so older states stay true. */
@@ -33,7 +34,8 @@ export function appendToCache(past: Value, added: Value): Value | undefined {
   let buffer = past instanceof CacheView ? past.buffer : undefined;
   if (buffer?.filled !== past.dims[2] || buffer.whole.dims[2] < total) {
     const roomy = dims.with(2, total + Math.max(64, total >> 2));
-    const storage = allocate(type, roomy).data;
+    const arrayType = arrayTypeOf(type);
+    const storage = residentArray(arrayType, checkedCount(roomy, arrayType.BYTES_PER_ELEMENT));
     buffer = { whole: { type, dims: roomy, storage, offset: 0, strides: stridesOf(roomy), repeats: 1 }, filled: 0 };
     push(buffer, past);
   }

@@ -1,6 +1,6 @@
 import { epilogueArguments } from "../kernels/activation.js";
 import { denseKernels } from "../kernels/dense.js";
-import { alignedArray } from "../kernels/memory.js";
+import { residentArray } from "../kernels/resident.js";
 import type { Linear } from "./linear.js";
 
 /**
@@ -9,7 +9,7 @@ import type { Linear } from "./linear.js";
  */
 export function prepareDense(values: Float32Array, rows: number, cols: number, transposed: boolean): Linear {
   const width = denseKernels.densePanelWidth();
-  const panels = alignedArray(Float32Array, Math.ceil(rows / width) * width * cols);
+  const panels = residentArray(Float32Array, Math.ceil(rows / width) * width * cols);
   denseKernels.densePack(values, rows, cols, transposed, panels);
   return {
     rows,
