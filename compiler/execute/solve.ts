@@ -30,14 +30,15 @@ export function layerOf(module: Module, statistics: Statistics | undefined, note
   return { module, weight, bias: module.bias(), statistics: statistics ?? noStatistics(), note };
 }
 
-function prune(recipe: Recipe, layer: Layer): Pruned | undefined {
+/** `given` is the result of a pruner that worked on the whole job. */
+function prune(recipe: Recipe, layer: Layer, given?: Pruned): Pruned | undefined {
   const { target, prune: pruner, refine, reconstruct, quantize } = recipe;
   if (!target || !pruner) return undefined;
   const grid = quantize?.method.joint?.(quantize.options) && quantize.method.storage(layer.module, quantize.options);
   if (grid && grid !== "f16" && pruner.method.pruneOnGrid) {
     return pruner.method.pruneOnGrid(layer, target, pruner.options, grid);
   }
-  let pruned = pruner.method.prune(layer, target, pruner.options);
+  let pruned = given ?? pruner.method.prune(layer, target, pruner.options);
   if (refine) {
     const mask = refine.method.refine(layer, pruned.mask, target, refine.options);
     pruned = { mask, weight: masked(layer.weight, mask) };
@@ -80,15 +81,19 @@ function reused({ factor, rounded, kept }: Finished, { repeat, reuses }: Decompo
   };
 }
 
-function solveAlone(recipe: Recipe, layer: Layer): Finished[] {
+function solveAlone(recipe: Recipe, layer: Layer, given?: Pruned): Finished[] {
   if (!recipe.prune && !recipe.quantize) return [];
-  const weight = round(recipe, layer, prune(recipe, layer) ?? { weight: layer.weight });
+  const weight = round(recipe, layer, prune(recipe, layer, given) ?? { weight: layer.weight });
   return [finish({ ...weight, structure: structureOf(recipe.target) }, undefined, layer)];
 }
 
 function solveTogether(job: Job, layers: readonly Layer[]): Finished[][] {
-  const { decompose } = job[0];
-  if (!decompose) return [solveAlone(job[0], layers[0])];
+  const { decompose, prune: pruner } = job[0];
+  if (!decompose) {
+    const targets = job.flatMap(({ target }) => target ?? []);
+    const together = job.length > 1 ? pruner?.method.pruneGroup?.(layers, targets, pruner.options) : undefined;
+    return job.map((recipe, member) => solveAlone(recipe, layers[member], together?.[member]));
+  }
   const chains = decompose.method.decompose(layers, jobSparsity(job), decompose.options);
 
   const finished = new Map<DecomposedFactor, Finished>();
@@ -107,9 +112,10 @@ function solveTogether(job: Job, layers: readonly Layer[]): Finished[][] {
 
 export function solveJob(job: Job, statistics: ReadonlyMap<Module, Statistics>): Outcome[] {
   const notes = job.map(() => new Set<string>());
-  const layers = job.map(({ module }, member) =>
-    layerOf(module, statistics.get(module), (text) => notes[member].add(text)),
-  );
+  const layers = job.map(({ module, scores }, member) => ({
+    ...layerOf(module, statistics.get(module), (text) => notes[member].add(text)),
+    scores,
+  }));
   for (const [member, { module }] of job.entries()) {
     if (statistics.has(module) && (module.convolution?.groups ?? 1) > 1) {
       layers[member].note("A grouped convolution: its groups share one set of input statistics.");

@@ -43,6 +43,8 @@ export interface Layer {
   readonly weight: Matrix;
   readonly bias?: Float32Array;
   readonly statistics: Statistics;
+  /** What the pruner's `learning` gave for each weight. */
+  readonly scores?: Matrix;
   /** Records something for the report, such as raised damping. */
   note(message: string): void;
 }

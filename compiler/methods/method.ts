@@ -1,11 +1,17 @@
 /** The interface of each stage. A method is one object: its catalogue entry and its solver. */
 import type { CatalogueEntry, OptionSpecs, Options } from "../../dsl/catalogue.js";
 import type { Precision, Weight } from "../../runtime/formats/weight.js";
+import type { Example, Objective } from "../gradient/objective.js";
 import type { BlockDiagonal } from "../linalg/block-diagonal.js";
 import type { Matrix } from "../linalg/matrix.js";
 import type { Layer, ModuleShape, StatisticName, Target, UnitKind } from "./layer.js";
 
-interface MethodBase<Specs extends OptionSpecs> extends CatalogueEntry<Specs> {
+interface Versioned<Specs extends OptionSpecs> extends CatalogueEntry<Specs> {
+  /** Lets builds reuse the results of a method from outside sparsec. Change it whenever they would change. */
+  readonly version?: string | number;
+}
+
+interface MethodBase<Specs extends OptionSpecs> extends Versioned<Specs> {
   /** The statistics it reads, of any module or of this one. A method that needs none works without calibration data. */
   needs(options: Options<Specs>, module?: ModuleShape): readonly StatisticName[];
   /** Its work on one module, in float32 matrix-product flops of equal duration, for the plan's estimate. */
@@ -40,6 +46,7 @@ export interface Configuration<Specs extends OptionSpecs> {
 export interface UnitLayers {
   readonly kind: UnitKind;
   readonly count: number;
+  /** q, k and v; or up and then any gate; or the module that makes the channels. */
   readonly inputs: readonly Layer[];
   /** The only one that has statistics, unless the pruner has `removeUnits`. */
   readonly output: Layer;
@@ -59,10 +66,32 @@ export interface Survivors {
   readonly error?: number;
 }
 
+export interface LearningProblem {
+  /** The model's loss as a function of the weights of the clause's modules. */
+  readonly objective: Objective;
+  readonly examples: readonly Example[];
+  progress(share: number): Promise<void>;
+}
+
+/** How a pruner learns a score for every weight from the whole model's gradients. `prune` finds them on its layer. */
+export interface Learning<Specs extends OptionSpecs = OptionSpecs> {
+  /** All that the scores depend on, as plain data. Builds in which it is equal share them. */
+  search(targets: readonly Target[], options: Options<Specs>): unknown;
+  /** How many examples it runs, the most tokens in a causal one, and its own work on a weight after each. */
+  schedule(options: Options<Specs>): { readonly steps: number; readonly length: number; readonly perWeight: number };
+  learn(problem: LearningProblem, search: unknown): Promise<Matrix[]>;
+  /** Divides the budget of a rule that has no `allocate`. Without a result it stays uniform. */
+  share?(
+    problem: Pick<Allocation<unknown>, "modules" | "target" | "note"> & { readonly scores: readonly Matrix[] },
+    options: Options<Specs>,
+  ): Target[] | undefined;
+}
+
 export interface Pruner<Specs extends OptionSpecs = OptionSpecs> extends MethodBase<Specs>, Searching<Specs> {
   readonly stage: "prune";
   /** Settles options that depend on other modules, before any is pruned. Gives one set for each module. */
   configure?(problem: Configuration<Specs>, options: Options<Specs>): Promise<Options<Specs>[]>;
+  readonly learning?: Learning<Specs>;
   prune(layer: Layer, target: Target, options: Options<Specs>): Pruned;
   /** Splits a rule's modules into those that are pruned together. Default: each alone. */
   group?<Shape extends ModuleShape>(modules: readonly Shape[], options: Options<Specs>): Shape[][];
@@ -196,7 +225,7 @@ export interface RotationLayout {
 }
 
 /** Chooses orthogonal bases. The compiler finds where they can go, and folds them in before any other stage. */
-export interface Rotator<Specs extends OptionSpecs = OptionSpecs> extends CatalogueEntry<Specs> {
+export interface Rotator<Specs extends OptionSpecs = OptionSpecs> extends Versioned<Specs> {
   readonly stage: "rotate";
   /** Settles options that follow the rule's pruner, given the statistics which that reads. */
   configure?(options: Options<Specs>, pruning: readonly StatisticName[]): Options<Specs>;

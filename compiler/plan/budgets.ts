@@ -15,6 +15,11 @@ export function configurationsOf(plan: Plan): Recipe[][] {
   return groupBy(plan.recipes, ({ prune }) => (prune?.method.configure ? prune.span.start : undefined));
 }
 
+/** Recipes under one `prune` clause whose method learns scores from gradients. */
+export function learnersOf({ recipes }: Pick<Plan, "recipes">): Recipe[][] {
+  return groupBy(recipes, ({ prune }) => (prune?.method.learning ? prune.span.start : undefined));
+}
+
 /** The clauses that try whole-model candidates. */
 export function searchesOf(plan: Plan): { clause: string; span: Span; trials: number }[] {
   const sets = [

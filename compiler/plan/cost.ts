@@ -2,7 +2,7 @@
 import { groupBy, sumOf } from "../collections.js";
 import type { Target } from "../methods/layer.js";
 import type { Module } from "../modules/module.js";
-import { measuringPlan, searchesOf, splitForSearch } from "./budgets.js";
+import { learnersOf, measuringPlan, searchesOf, splitForSearch } from "./budgets.js";
 import { type Job, type Plan, passesOf, type Recipe, weightCount } from "./recipe.js";
 
 /** Reading, checking, packing and writing one weight. */
@@ -32,8 +32,10 @@ export function gatherCost(
 ): number {
   const asking = recipes.filter((recipe) => recipe.needs.length > 0);
   const blocks = new Set(asking.map(({ module }) => module.block));
-  const running = modules.filter((module) => module.block !== undefined && blocks.has(module.block));
   const streams = asking.some((recipe) => recipe.needs.includes("drift")) ? 2 : 1;
+  // With drift, a step is only a part of a block.
+  const inBlocks = modules.filter((module) => module.block !== undefined && blocks.has(module.block));
+  const running = streams === 2 ? asking.map(({ module }) => module) : inBlocks;
   const sums = sumOf(
     groupBy(asking, ({ module }) => module.inputs[0]?.value),
     (sharing) => {
@@ -57,7 +59,19 @@ export function walkCost(plan: Plan, tokens: number): number {
   return sumOf(stepCosts(plan, tokens), ({ gather, solve }) => gather + solve);
 }
 
+/** A pass forward and back costs three forward ones. */
+function learningCost(plan: Plan, tokensInSample: number): number {
+  return sumOf(learnersOf(plan), (recipes) => {
+    const { prune } = recipes[0];
+    const { steps = 0, length = 0, perWeight = 0 } = prune?.method.learning?.schedule(prune.options) ?? {};
+    const own = perWeight * sumOf(recipes, ({ module }) => weightCount(module));
+    return steps * (own + 3 * forwardCost(plan.modules, Math.min(length, tokensInSample)));
+  });
+}
+
 export interface PlanCost {
+  /** The training runs of pruners that learn their scores. */
+  readonly learn: number;
   /** The allocators' pass over the dense model. */
   readonly measure: number;
   /** One candidate of a search, and how many there will be. */
@@ -79,5 +93,6 @@ export function planCost(plan: Plan, data: { samples: number; tokens: number }):
   const trial = walkCost(plan, fitting * perSample) + forwardCost(plan.modules, heldOut * perSample);
   const trials = sumOf(searchesOf(plan), (search) => search.trials);
   const compress = walkCost(plan, data.tokens);
-  return { measure, trial, trials, compress, total: measure + trials * trial + compress };
+  const learn = learningCost(plan, perSample);
+  return { learn, measure, trial, trials, compress, total: learn + measure + trials * trial + compress };
 }

@@ -3,6 +3,7 @@
 import type { CatalogueEntry, OptionSpecs, Options } from "../../dsl/catalogue.js";
 import type { Activations, Span } from "../../dsl/spec.js";
 import type { Model } from "../../runtime/onnx/ir.js";
+import type { Matrix } from "../linalg/matrix.js";
 import type { StatisticName, Target } from "../methods/layer.js";
 import type { Allocator, Decomposer, Pruner, Quantizer, Reconstructor, Refiner, Rotator } from "../methods/method.js";
 import type { Module } from "../modules/module.js";
@@ -36,11 +37,13 @@ export interface Recipe {
   readonly activations?: Activations;
   /** Tied modules that take this one's result, so that the matrix is stored once. */
   readonly followers: readonly Module[];
+  /** For a pruner that learns them, once it has. */
+  readonly scores?: Matrix;
   /** The statistics to gather from its input. */
   readonly needs: readonly StatisticName[];
 }
 
-/** Modules that are solved together: one, or a decomposition's group. */
+/** Modules that are solved together: one, or a group that a pruner or a decomposition asks for. */
 export type Job = readonly Recipe[];
 
 /** Jobs whose statistics come from one pass, which sees the results of all earlier steps. */

@@ -8,21 +8,24 @@ export function decompositionSets(recipes: readonly Recipe[]): Recipe[][] {
   return groupBy(recipes, (recipe) => recipe.decompose && `${recipe.decompose.span.start}/${recipe.budget}`);
 }
 
-export function groupDecomposition(set: readonly Recipe[]): Job[] {
-  const use = set[0].decompose;
+/** The jobs that the method of one `decompose` or `prune` clause makes of its recipes. */
+export function groupJobs(set: readonly Recipe[]): Job[] {
+  const use = set[0].decompose ?? set[0].prune;
   const modules = set.map((recipe) => recipe.module);
   const groups = use?.method.group?.(modules, use.options) ?? modules.map((module) => [module]);
   return groups.map((group) => group.map((module) => set[modules.indexOf(module)]));
 }
 
 export function makeJobs(recipes: readonly Recipe[]): Job[] {
-  const alone = recipes.filter((recipe) => !recipe.decompose).map((recipe): Job => [recipe]);
+  const others = groupBy(recipes, (recipe) =>
+    recipe.decompose ? undefined : recipe.prune?.method.group ? recipe.prune.span.start : recipe,
+  );
   const order = new Map(recipes.map((recipe, index) => [recipe, index]));
-  const jobs = [...alone, ...decompositionSets(recipes).flatMap(groupDecomposition)];
+  const jobs = [...others, ...decompositionSets(recipes)].flatMap(groupJobs);
   return jobs.sort((a, b) => (order.get(a[0]) ?? 0) - (order.get(b[0]) ?? 0));
 }
 
-function unitName(module: Module): string {
+export function unitName(module: Module): string {
   if (module.block === undefined) return module.name;
   return /^.*?blocks\.\d+/.exec(module.name)?.[0] ?? `block ${module.block}`;
 }

@@ -35,11 +35,13 @@ export function chainFormat(formats: readonly string[]): string {
 }
 
 export function shapesOf(job: Job): FactorShape[][] {
-  const { decompose, module } = job[0];
+  const { decompose } = job[0];
   const sparsity = jobSparsity(job);
   const modules = job.map((recipe) => recipe.module);
   if (decompose) return decompose.method.shapes(modules, sparsity, decompose.options);
-  return [[{ rows: module.rows, cols: module.cols, kept: Math.round(weightCount(module) * (1 - sparsity)) }]];
+  return job.map(({ module: { rows, cols }, target }) => [
+    { rows, cols, kept: Math.round(rows * cols * (1 - (target?.sparsity ?? 0))) },
+  ]);
 }
 
 function chainStorage(

@@ -5,11 +5,13 @@ import { pack } from "../../runtime/formats/pack.js";
 import type { Model } from "../../runtime/onnx/ir.js";
 import { groupBy } from "../collections.js";
 import { rewriteModel } from "../emit/rewrite.js";
+import { checkGradients } from "../gradient/modules.js";
 import type { Factor, Module } from "../modules/module.js";
 import { formatBytes, formatNames } from "../quantities.js";
+import { learnersOf } from "./budgets.js";
 import { NOTHING_REMOVED } from "./cost.js";
 import { passesOf, type Recipe } from "./recipe.js";
-import { decompositionSets, groupDecomposition } from "./schedule.js";
+import { decompositionSets, groupJobs } from "./schedule.js";
 import { shapesOf } from "./storage.js";
 
 export interface Fault {
@@ -68,6 +70,10 @@ function* compositionFaults(recipe: Recipe): Generator<Fault> {
     const hint = `Add keep ${module.name}, or prune it.`;
     yield { code: "method-refused", span: decompose.span, cause: "A grouped convolution cannot be decomposed", hint };
   }
+  if (recipe.activations?.sparsity && recipe.needs.includes("samples") && prune) {
+    const cause = `prune ${prune.method.name} runs the sublayer itself, and does not model sparse activations`;
+    yield { code, span: prune.span, cause, hint: "Use prune duogpt or prune sparsegpt with them." };
+  }
   if (quantize?.method.joint?.(quantize.options)) {
     const hint = "Use prune sparsegpt alone, or quantize without joint.";
     if (!prune?.method.pruneOnGrid) {
@@ -79,8 +85,21 @@ function* compositionFaults(recipe: Recipe): Generator<Fault> {
   }
 }
 
-/** Some nodes cannot take factors or thinned inputs. Writing a stand-in of rank one finds out before any work. */
+/** What the graph itself rules out, found before any work. */
 export function rewriteDiagnostics(model: Model, recipes: readonly Recipe[]): Diagnostic[] {
+  const gradients = learnersOf({ recipes }).flatMap((same) =>
+    refusalAt(same[0].prune?.span ?? same[0].span, () =>
+      checkGradients(
+        model,
+        same.map(({ module }) => module),
+      ),
+    ),
+  );
+  return [...gradients, ...reshapingDiagnostics(model, recipes)];
+}
+
+/** Some nodes cannot take factors or thinned inputs. Writing a stand-in of rank one finds out. */
+function reshapingDiagnostics(model: Model, recipes: readonly Recipe[]): Diagnostic[] {
   const blank = (rows: number, cols: number): Factor => ({
     weight: pack({ rows, cols, values: new Float32Array(rows * cols), precision: { kind: "f32" } }),
   });
@@ -108,7 +127,7 @@ export function refusalAt(span: Span, attempt: () => unknown): Diagnostic[] {
 
 function groupingDiagnostics(recipes: readonly Recipe[]): Diagnostic[] {
   return decompositionSets(recipes).flatMap((set) =>
-    refusalAt(set[0].decompose?.span ?? set[0].span, () => groupDecomposition(set).map(shapesOf)),
+    refusalAt(set[0].decompose?.span ?? set[0].span, () => groupJobs(set).map(shapesOf)),
   );
 }
 

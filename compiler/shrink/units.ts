@@ -26,8 +26,8 @@ export function unitsOf<Shape extends ModuleShape>(modules: readonly Shape[]): U
     return module;
   };
   const output = find(kind === "heads" ? "o" : "down");
-  for (const role of kind === "heads" ? ["q", "k", "v"] : ["up"]) find(role);
-  const inputs = modules.filter((module) => module !== output);
+  const first = (kind === "heads" ? ["q", "k", "v"] : ["up"]).map(find);
+  const inputs = [...first, ...modules.filter((module) => module !== output && !first.includes(module))];
   const count = kind === "heads" ? find("k").heads?.count : output.cols;
   if (!count || output.cols % count !== 0 || inputs.some(({ rows }) => rows % count !== 0)) {
     throw cannotShrink({ sublayer, kind }, `neither the graph nor config.json shows how its rows divide into ${kind}`);

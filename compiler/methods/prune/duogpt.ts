@@ -4,7 +4,8 @@
  *
  * Departures: by default the shares are those of the dense W, as in the objective, and are handed over before the
  * sweep. Algorithm 1 takes them from the weights as they move, which feeds back and diverges on GPT-2's down
- * projections. N:M and block patterns are additions, under which sorting moves whole groups.
+ * projections. `exact` lets every column take every share: the objective is then SparseGPT's around the refitted W.
+ * N:M and block patterns are additions, under which sorting moves whole groups.
  */
 import type { Options } from "../../../dsl/catalogue.js";
 import { add, keepTriangle } from "../../linalg/entrywise.js";
@@ -30,9 +31,10 @@ import {
 const specs = {
   residual: {
     type: "choice",
-    choices: ["dense", "current"],
+    choices: ["dense", "current", "exact"],
     default: "dense",
-    summary: "Which weights the correction reads. The paper's algorithm reads the current ones, and can diverge.",
+    summary:
+      "Whether the correction reads the dense weights or, as in the paper, the current ones. Exact is a full refit.",
   },
   damping: dampingOption(0.1),
   block: blockSizeOption,
@@ -58,9 +60,20 @@ export function driftTerms({ statistics }: Layer, factor: InverseFactor): { scor
   });
 }
 
+/** W + WΔXᵀ(H + λI)⁻¹: the dense weight that best gives the dense model's outputs from X. */
+function refitted({ weight, statistics }: Layer, { order, upper }: InverseFactor): Matrix {
+  const cross = submatrix(statistics.get("drift").cross, undefined, order, zeros(order.length, order.length));
+  const change = multiply(multiply(multiply(weight, cross), upper, { transposeB: true }), upper);
+  return add(weight, pickColumns(change, inverseOrder(order)));
+}
+
 function setUp(layer: Layer, target: Target, options: Options<typeof specs>): [Layer, InverseFactor, SweepOptions] {
   const order = options.sort ? energyOrder(diagonal(layer.statistics.get("gram")), target.pattern) : undefined;
   const factor = inverseFactor(layer, options.damping, order);
+  if (options.residual === "exact") {
+    const plan = { target, scope: options.scope, blockSize: options.block };
+    return [{ ...layer, weight: refitted(layer, factor) }, factor, plan];
+  }
   const { score, correction } = driftTerms(layer, factor);
   const plan = { target, scope: options.scope, blockSize: options.block, score };
   if (options.residual === "current") return [layer, factor, { ...plan, correction }];

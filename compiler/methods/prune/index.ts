@@ -9,11 +9,15 @@ import { magnitude } from "./magnitude.js";
 import { mrp } from "./mrp.js";
 import { ria } from "./ria.js";
 import { sparsegpt } from "./sparsegpt.js";
+import { sparsellmAround } from "./sparsellm.js";
 import { stochria } from "./stochria.js";
+import { structprune } from "./structprune.js";
 import { symwanda } from "./symwanda.js";
+import { unipruning } from "./unipruning.js";
 import { wanda } from "./wanda.js";
 
-export const pruners: readonly Pruner[] = [
+/** Those that work on one matrix at a time. */
+const local: readonly Pruner[] = [
   magnitude,
   wanda,
   ria,
@@ -28,3 +32,5 @@ export const pruners: readonly Pruner[] = [
   d2prune,
   mrp,
 ];
+
+export const pruners: readonly Pruner[] = [...local, sparsellmAround(local), structprune, unipruning];

@@ -14,7 +14,9 @@ import {
   tabulate,
   tabulate32,
 } from "../../../support/matrices.js";
+import { gpt2Spec, project, spyPruner } from "../../../support/project.js";
 
+const { compile } = project();
 const [rows, cols, tokens] = [12, 16, 200];
 const plain = randomLayer(rows, cols, { tokens });
 const dense = plain.inputs;
@@ -138,3 +140,21 @@ test.each(["dense", "current"])(
     expectClose(weight, expected, 1e-5);
   },
 );
+
+test("with residual: exact and nothing pruned, it is the ridge regression of the dense outputs", () => {
+  const { weight } = duogpt.prune(layer, unstructured(0), optionsOf(duogpt, { residual: "exact" }));
+  const cross = tabulate(cols, cols, (j, k) => mean((t) => at(delta, t, j) * at(sparse, t, k)));
+  const change = naiveProduct(naiveProduct(layer.weight, cross), inverseOn(dampedGramOf(layer, 0.1), range(cols)));
+  expectClose(
+    weight,
+    tabulate(rows, cols, (i, j) => at(layer.weight, i, j) + at(change, i, j)),
+    1e-5,
+  );
+});
+
+test("a module's drift includes what the earlier modules of its own block became", async () => {
+  const { seen, methods } = spyPruner(["drift"]);
+  await compile(gpt2Spec("modules blocks.0.** { sparsity 50%; prune spy }"), { methods });
+  const drifted = [...seen].filter(([, { drift }]) => drift.energy.some((value) => value > 1e-8));
+  expect(drifted.map(([name]) => name)).toEqual(["blocks.0.attn.o", "blocks.0.mlp.up", "blocks.0.mlp.down"]);
+});

@@ -1,0 +1,119 @@
+/**
+ * Prunes an MLP's matrices together. Its hidden values become free variables, and a local solver alternates with
+ * their updates, so that each matrix is pruned towards what the others can still do. Other modules are pruned once.
+ *
+ * Departures: biases are part of the objective; α and β may differ in every step; ReLU's step compares both of its
+ * candidates; other activations are searched entry by entry; the refits are ridge regressions towards the dense
+ * weights, not pseudo-inverses; and by default the round with the least true error is kept.
+ */
+import { SparsecError } from "../../../runtime/errors.js";
+import { groupBy } from "../../collections.js";
+import { defaultOptions } from "../../entries.js";
+import { dampingOption } from "../damping.js";
+import type { Layer, ModuleShape, Target } from "../layer.js";
+import { definePruner, type Pruned, type Pruner } from "../method.js";
+import { maskPatterns } from "../select.js";
+import { roundCost, SplitMlp } from "./split/mlp.js";
+import { type Layers, splitOptions, type Weights } from "./split/split.js";
+
+const MLP_ROLES = ["up", "gate", "down"] as const;
+
+const inMlp = ({ role }: ModuleShape): boolean => MLP_ROLES.some((own) => own === role);
+
+/** In the order of `MLP_ROLES`, if they are all of one MLP. */
+function wholeMlp<Shape extends ModuleShape>(modules: readonly Shape[]): Shape[] | undefined {
+  const members = MLP_ROLES.flatMap((role) => modules.filter((module) => module.role === role));
+  const [first, activated, last] = [members[0], members.at(-2), members.at(-1)];
+  return first?.role === "up" && activated?.activation && last?.role === "down" ? members : undefined;
+}
+
+/** SparseLLM with a choice of these local solvers, each on its default options. */
+export function sparsellmAround(solvers: readonly Pruner[]) {
+  const local = ({ solver }: { solver: string }) => {
+    const method = solvers.find(({ name }) => name === solver) as Pruner;
+    const options = defaultOptions(method);
+    return { method, options, prune: (layer: Layer, target: Target) => method.prune(layer, target, options) };
+  };
+
+  return definePruner({
+    stage: "prune",
+    name: "sparsellm",
+    summary: "Prunes each MLP's matrices together, alternating a local solver with updates of the hidden values.",
+    paper: "SparseLLM: Towards Global Pruning of Pre-trained Language Models",
+    options: {
+      solver: {
+        type: "choice",
+        choices: solvers.map(({ name }) => name),
+        default: "sparsegpt",
+        summary: "The pruner of each single matrix.",
+      },
+      ...splitOptions,
+      damping: dampingOption(0.01),
+    },
+    patterns: maskPatterns,
+
+    needs(options, module) {
+      const { method, options: own } = local(options);
+      const reads = method.needs(own, module);
+      if (options.rounds === 1 || (module && !inMlp(module))) return reads;
+      return [...reads, module?.role === "down" ? "energy" : "samples"];
+    },
+
+    cost(module, target, options) {
+      const { method, options: own } = local(options);
+      const once = method.cost?.(module, target, own) ?? 0;
+      return once + (inMlp(module) ? (options.rounds - 1) * (once + roundCost(module, options.tokens)) : 0);
+    },
+
+    refuse(module, target, options) {
+      const { method, options: own } = local(options);
+      const { kind } = target.pattern;
+      if (method.patterns?.includes(kind) === false) return `its solver ${method.name} cannot make a ${kind} pattern`;
+      return method.refuse?.(module, target, own);
+    },
+
+    group: (modules) =>
+      groupBy(modules, (module) => (inMlp(module) ? module.sublayer : module.name)).flatMap((same) => {
+        const members = wholeMlp(same);
+        return members ? [members] : same.map((module) => [module]);
+      }),
+
+    prune(layer, target, options) {
+      if (inMlp(layer.module))
+        layer.note("Pruned once, alone: the rule lacks part of its MLP, or its activation is unknown.");
+      return local(options).prune(layer, target);
+    },
+
+    pruneGroup(layers, targets, options) {
+      const solver = local(options);
+      const pruneAll = ({ inputs, output }: Layers): Pruned[] =>
+        [...inputs, output].map((layer, index) => solver.prune(layer, targets[index]));
+      const weightsOf = (pruned: readonly Pruned[]): Weights => ({
+        inputs: pruned.slice(0, -1).map(({ weight }) => weight),
+        output: pruned[pruned.length - 1].weight,
+      });
+      const dense = { inputs: layers.slice(0, -1), output: layers[layers.length - 1] };
+      const rounds = [pruneAll(dense)];
+      if (options.rounds === 1) return rounds[0];
+
+      const mlp = new SplitMlp(dense, options);
+      if (!mlp.faithful) {
+        throw new SparsecError(
+          "method-refused",
+          `prune sparsellm: ${dense.output.module.sublayer} does more than apply an activation between its projections.`,
+          "Use a pruner of single matrices there, such as sparsegpt. Sparse activations have the same effect.",
+        );
+      }
+      const needs = solver.method.needs(solver.options, dense.output.module);
+      while (rounds.length < options.rounds)
+        rounds.push(pruneAll(mlp.relax(weightsOf(rounds[rounds.length - 1]), needs)));
+
+      const errors = rounds.map((pruned) => mlp.error(weightsOf(pruned)));
+      const chosen = options.keep === "last" ? rounds.length - 1 : Math.max(errors.indexOf(Math.min(...errors)), 0);
+      dense.output.note(
+        `The MLP's error by round: ${errors.map((one) => one.toPrecision(3)).join(", ")}. Kept round ${chosen + 1}.`,
+      );
+      return rounds[chosen];
+    },
+  });
+}
