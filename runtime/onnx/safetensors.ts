@@ -41,12 +41,15 @@ function isSizes(value: unknown): value is number[] {
   return Array.isArray(value) && value.every((size) => Number.isSafeInteger(size) && size >= 0);
 }
 
+/** The header's length can spell another format's signature, but none goes on with four zeros and a brace. */
+export function isSafetensors(head: Uint8Array): boolean {
+  return head[8] === 0x7b && head.subarray(4, 8).every((byte) => byte === 0);
+}
+
 /** The header, and the offset of the data after it. */
 function readHeader(source: ByteSource, file: string): [JsonObject, number] {
   const head = source.read(0, Math.min(sniffBytes, source.length));
-  // The header's length can spell another format's signature, but none goes on with four zeros and a brace.
-  const plausible = head[8] === 0x7b && head.subarray(4, 8).every((byte) => byte === 0);
-  if (!plausible) {
+  if (!isSafetensors(head)) {
     if (sniff(head)) throw notOnnxError(head, file);
     throw head.length < 9 ? truncated(file, head.length, 10) : malformed(file, "it does not start with a header");
   }

@@ -1,0 +1,17 @@
+import type { Command } from "commander";
+import { merge } from "../../compiler/index.js";
+import { formatBytes } from "../../compiler/quantities.js";
+import { BASE_OPTION, type CommonFlags, runOptions, workingCommand } from "../options.js";
+import { plain, print, printJson } from "../terminal.js";
+
+export function addMerge(program: Command): void {
+  workingCommand(program, "merge", "make a standalone model from a delta and its base")
+    .argument("<delta>", "a folder that was compiled with a base")
+    .requiredOption("-o, --output <folder>", "where to write the model")
+    .option(...BASE_OPTION)
+    .action(async (delta: string, flags: CommonFlags & { output: string; base?: string }) => {
+      const result = await merge(delta, { ...runOptions(flags), output: flags.output, base: flags.base });
+      if (flags.json) printJson(result);
+      else print(`Wrote ${plain(flags.output)}: ${formatBytes(result.bytes.merged)}, over ${plain(result.base)}.`);
+    });
+}
