@@ -6,6 +6,8 @@ export const exitCodes = { badInput: 1, badUsage: 2, requirementUnmet: 3, interr
 
 export const MODEL_HELP = "a .onnx file, a folder, or hf:owner/name";
 
+export const BASE_OPTION = ["--base <model>", "a delta's base, when it is not where the delta says"] as const;
+
 export function number(text: string): number {
   if (text.trim() === "" || !Number.isFinite(Number(text))) throw new InvalidArgumentError("It must be a number.");
   return Number(text);

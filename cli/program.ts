@@ -10,6 +10,7 @@ import { addFmt } from "./commands/fmt.js";
 import { addInit } from "./commands/init.js";
 import { addInspect } from "./commands/inspect.js";
 import { addLsp } from "./commands/lsp.js";
+import { addMerge } from "./commands/merge.js";
 import { addMethods } from "./commands/methods.js";
 import { addPlan } from "./commands/plan.js";
 import { addRun } from "./commands/run.js";
@@ -28,6 +29,7 @@ const commands = [
   addRun,
   addEval,
   addBench,
+  addMerge,
   addFmt,
   addMethods,
   addLsp,

@@ -19,8 +19,9 @@ import type { Origin } from "./budget/pin.js";
 import { readRules } from "./budget/rules.js";
 import { catalogueWith } from "./catalogue.js";
 import type { DataContext, DataSource, Metric, PreparedData, PreparedMetric } from "./data/source.js";
+import { openModel } from "./delta/open.js";
+import { planDelta } from "./delta/plan.js";
 import { findEntry } from "./entries.js";
-import { importModel } from "./import/import.js";
 import type { ImportedModel } from "./import/imported.js";
 import type { Method } from "./methods/method.js";
 import { findModules, quantizedReason } from "./modules/find.js";
@@ -172,13 +173,13 @@ async function inspectSpec(
   if (!spec) return undefined;
 
   const importing = { ...downloadOptions(options), directory };
-  const read = await findings.at(spec.model.span, () => importModel(spec.model.value, importing));
+  const read = await findings.at(spec.model.span, () => openModel(spec.model.value, importing));
   if (!read) return undefined;
   const imported = trained ? { ...read, model: trained.model } : read;
   for (const message of imported.warnings) findings.warn("model-warning", spec.model.span, message);
   const dense = await findings.at(spec.model.span, async () => compressibleModules(imported));
   const own = dense && makePlan(spec, imported, dense, catalogue, findings);
-  const { target: size } = spec;
+  const size = spec.base ? undefined : spec.target;
   const target =
     own &&
     size &&
@@ -204,10 +205,12 @@ async function inspectSpec(
   const site = { spec, catalogue, imported, dense, plan, calibration: data, trained };
   const training = await planTraining({ ...site, prepare: open, at: findings.at.bind(findings) });
   findings.all.push(...rewriteDiagnostics(plan.shrinking?.expected ?? imported.model, plan.recipes));
-  if (plan.recipes.length === 0 && !plan.rotations?.length && !plan.shrinking && !size && !spec.train)
+  if (plan.recipes.length === 0 && !plan.rotations?.length && !plan.shrinking && !size && !spec.train && !spec.base)
     findings.warn("nothing-to-do", spec.model.span, "No rule compresses any module.");
   const origin = { spec, catalogue, directory, set, revision: imported.revision };
-  return { spec, origin, imported, dense, target, plan, data, training, metrics };
+  const untrained = spec.train !== undefined && !trained;
+  const final = await planDelta({ spec, imported, plan, data, untrained, importing }, findings);
+  return { spec, origin, imported, dense, target, plan: final, data, training, metrics };
 }
 
 /** Throws a SpecError that holds every diagnostic when any of them is an error. `trained` replaces the model. */

@@ -2,6 +2,7 @@
 import type { Catalogue } from "../dsl/catalogue.js";
 import { SparsecError } from "../runtime/errors.js";
 import { sources } from "./data/sources.js";
+import { deltaPruners } from "./delta/dare.js";
 import { metrics } from "./evaluate/metrics.js";
 import { allocators } from "./methods/allocate/index.js";
 import { decomposers } from "./methods/decompose/index.js";
@@ -16,6 +17,7 @@ export const catalogue: Catalogue = [
   ...allocators,
   ...rotators,
   ...pruners,
+  ...deltaPruners,
   ...refiners,
   ...reconstructors,
   ...decomposers,

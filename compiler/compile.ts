@@ -1,5 +1,6 @@
 /** The whole pipeline: parse, import, check, plan, execute block by block, emit, evaluate, report. */
 
+import { DELTA_FILE } from "../runtime/delta/manifest.js";
 import { type Analysis, analyze } from "./analyze.js";
 import { type Fitted, fitBudget, planningCost } from "./budget/fit.js";
 import { PINNED_FILE, pinnedFiles } from "./budget/pin.js";
@@ -38,7 +39,8 @@ async function compileOn(own: Build, device: DeviceUse, input: SpecInput, option
   const given = await own.adopt(await analyze(input, options));
   const { imported, target } = given;
   const written = [REPORT_FILE, PAGE_FILE, ...(target ? [PINNED_FILE] : [])];
-  checkOutput(options.output, [...imported.files(imported.model).keys(), ...imported.companions.keys(), ...written]);
+  const models = given.plan.delta ? [DELTA_FILE] : imported.files(imported.model).keys();
+  checkOutput(options.output, [...models, ...imported.companions.keys(), ...written]);
 
   const expected = effortOf(given.plan, given.data, given.metrics, given.training);
   const preview = previewOf(given, expected, measureSpeed(), options.maxMemory);
@@ -52,7 +54,7 @@ async function compileOn(own: Build, device: DeviceUse, input: SpecInput, option
     const texts = pinnedFiles(analysis.origin, fitted?.rules, options.output);
     return writeOutput(options.output, async (folder) => {
       const report = await writeResults(
-        { analysis, effort, compressed, fitted, texts, machine, device, started },
+        { analysis, effort, compressed, fitted, texts, machine, device, started, output: options.output },
         folder,
         task,
       );

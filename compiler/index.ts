@@ -17,6 +17,7 @@ export {
   defineRotator,
   type Method,
 } from "./methods/method.js";
+export { sparsellmAround } from "./methods/prune/sparsellm.js";
 export { type PlannedModule, type PlanResult, plan } from "./preview.js";
 export type { ProgressEvent, RunOptions } from "./progress.js";
 export { type WorkerEvent, type WorkerOptions, work } from "./queue/worker.js";
@@ -30,8 +31,8 @@ export { type Diagnosis, doctor } from "./tools/doctor.js";
 export { type EvaluateOptions, type Evaluation, evaluate } from "./tools/evaluate.js";
 export { type InitOptions, init, type StarterSpec } from "./tools/init.js";
 export { type Inspection, inspect } from "./tools/inspect.js";
+export { type Merged, type MergeOptions, merge } from "./tools/merge.js";
 export { type Prediction, type PredictOptions, run } from "./tools/run.js";
 export { defineTrainer, type Optimizer, type Parameter, type Trainer, trainingOptions } from "./train/method.js";
 export type { LossCurve, TrainingReport } from "./train/report.js";
-export { sparsellmAround } from "./methods/prune/sparsellm.js";
 export { version } from "./version.js";

@@ -4,6 +4,7 @@ import { type Diagnostic, describePattern, type Source } from "../dsl/index.js";
 import { type Analysis, analyze, type SpecOptions } from "./analyze.js";
 import { planningCost } from "./budget/fit.js";
 import { groupBy, sumOf } from "./collections.js";
+import { plannedStorage } from "./delta/storage.js";
 import { measureSpeed, useThreads } from "./machine.js";
 import { searchesOf } from "./plan/budgets.js";
 import { jobCost, type PlanCost } from "./plan/cost.js";
@@ -12,7 +13,7 @@ import { type MemoryPlan, planMemory } from "./plan/memory.js";
 import { type Plan, passesOf } from "./plan/recipe.js";
 import { expectedBridgeStorage, plannedBridges, rotationCost, rotationSteps } from "./plan/rotation.js";
 import { expectedBytes } from "./plan/size.js";
-import { expectedStorage, type Storage } from "./plan/storage.js";
+import type { Storage } from "./plan/storage.js";
 import { formatBytes, formatSeconds } from "./quantities.js";
 import { passReports } from "./report/modules.js";
 import { againstDense } from "./report/removals.js";
@@ -84,7 +85,7 @@ function unreachableSizes({ spec }: Analysis, bytes: PlanResult["bytes"]): Diagn
 export function previewOf(analysis: Analysis, effort: Effort, speed: number, maxMemory?: number | string): PlanResult {
   const { spec, imported, plan } = analysis;
   const budget = analysis.target?.budget;
-  const storage = expectedStorage(plan);
+  const storage = plannedStorage(plan);
   const recipes = new Map(
     plan.recipes.flatMap((r) => [r.module, ...r.followers].map((module) => [module, r] as const)),
   );

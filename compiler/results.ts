@@ -4,6 +4,8 @@ import { join } from "node:path";
 import type { Model } from "../runtime/onnx/ir.js";
 import type { Analysis } from "./analyze.js";
 import { type Fitted, OverBudget } from "./budget/fit.js";
+import { asDelta } from "./delta/open.js";
+import { deltaReports } from "./delta/storage.js";
 import type { DeviceUse } from "./device/device.js";
 import { writeArtifact } from "./emit/artifact.js";
 import { REPORT_FILE } from "./emit/output.js";
@@ -26,6 +28,8 @@ export interface Finished {
   readonly fitted?: Fitted;
   /** More files for the folder, by name. */
   readonly texts: Readonly<Record<string, string>>;
+  /** Where the files will end up. */
+  readonly output: string;
   readonly machine: Report["machine"];
   readonly device: DeviceUse;
   /** When the compile began, on the clock of `performance.now`. */
@@ -49,14 +53,14 @@ async function evaluate(analysis: Analysis, model: Model, effort: Effort, task: 
 export async function writeResults(finished: Finished, folder: string, task: Task): Promise<Report> {
   const { analysis, effort, compressed, fitted, machine, device } = finished;
   const { spec, imported, plan, data } = analysis;
-  const { model, outcomes } = compressed;
-  const artifact = writeArtifact(imported, model, folder);
+  const { model, outcomes, delta } = compressed;
+  const artifact = writeArtifact(delta ? asDelta(imported, delta, finished.output) : imported, model, folder);
   if (fitted && artifact.bytes > fitted.limit) throw new OverBudget(artifact.bytes);
 
   const evaluationStarted = performance.now();
   const metrics = await evaluate(analysis, model, effort, task);
   const modules = [
-    ...withRemovals(moduleReports(compressed.plan, outcomes, analysis.dense), compressed.removals),
+    ...withRemovals(deltaReports(moduleReports(compressed.plan, outcomes, analysis.dense), delta), compressed.removals),
     ...bridgeReports(plan, compressed.bridges),
   ];
   const results = {
@@ -68,6 +72,7 @@ export async function writeResults(finished: Finished, folder: string, task: Tas
   const report: Report = {
     sparsec: version,
     model: { reference: imported.reference, revision: imported.revision },
+    base: spec.base?.value,
     ...results,
     requirements: judgeRequirements(conditions, results),
     target: fitted && { bytes: fitted.limit, rules: fitted.rules },

@@ -1,4 +1,5 @@
 /** The runtime's public API. Nothing here needs Node. */
+export { BaseModel, type ModelSource } from "./delta/base.js";
 export type { DownloadProgress } from "./download.js";
 export { SparsecError } from "./errors.js";
 export type { StepProfile } from "./execute/step.js";

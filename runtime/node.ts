@@ -3,10 +3,12 @@ import { statSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { type DownloadOptions, fetchModel } from "./download.js";
+import { SparsecError } from "./errors.js";
 import { findOnnxRuntime } from "./node/delegate.js";
 import { activateKernels } from "./node/native.js";
-import { readModelFile } from "./node/onnx-file.js";
+import { fileSource, readModelFile } from "./node/onnx-file.js";
 import type { Model } from "./onnx/ir.js";
+import type { ByteSource } from "./onnx/wire-reader.js";
 import { useHost } from "./session.js";
 
 export * from "./index.js";
@@ -21,11 +23,21 @@ function isFolder(path: string): boolean {
   }
 }
 
+const isRemote = (location: string): boolean => /^https?:\/\//.test(location);
+const pathOf = (location: string): string => (location.startsWith("file://") ? fileURLToPath(location) : location);
+
+function openFile(location: string): ByteSource | undefined {
+  if (isRemote(location)) return undefined;
+  const source = fileSource(pathOf(location));
+  if (!source) throw new SparsecError("model-not-found", `There is no file at ${location}.`, "Check the path.");
+  return source;
+}
+
 function readModel(location: string, options: DownloadOptions): Model | Promise<Model> {
-  if (/^https?:\/\//.test(location)) return fetchModel(location, options);
-  const path = location.startsWith("file://") ? fileURLToPath(location) : location;
+  if (isRemote(location)) return fetchModel(location, options);
+  const path = pathOf(location);
   return readModelFile(isFolder(path) ? join(path, "model.onnx") : path);
 }
 
 activateKernels();
-useHost({ readModel, findEngine: findOnnxRuntime });
+useHost({ readModel, openFile, findEngine: findOnnxRuntime });

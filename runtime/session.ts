@@ -1,3 +1,4 @@
+import { whole } from "./delta/manifest.js";
 import { type DownloadOptions, fetchModel, modelFromBytes } from "./download.js";
 import { SparsecError } from "./errors.js";
 import { exportOutput, importFeed } from "./execute/boundary.js";
@@ -10,6 +11,7 @@ import type { Run, StepProfile } from "./execute/step.js";
 import { lastPosition, logitsName } from "./fuse/last-position.js";
 import { activeBackend } from "./kernels/define.js";
 import type { DataType, Model, ValueInfo } from "./onnx/ir.js";
+import type { ByteSource } from "./onnx/wire-reader.js";
 import { allocate } from "./ops/allocate.js";
 import type { Tensor, TensorLike } from "./tensor.js";
 
@@ -51,10 +53,14 @@ export interface Host {
   readModel(location: string, options: DownloadOptions): Model | Promise<Model>;
   /** Makes the kernels ready. */
   prepare?(options: SessionOptions): Promise<void>;
+  /** A file on disk, read piece by piece. Undefined for a URL that has to be fetched. */
+  openFile?(location: string): ByteSource | undefined;
   readonly findEngine?: FindEngine;
 }
 
 let host: Host = { readModel: fetchModel };
+
+export const currentHost = (): Host => host;
 
 export function useHost(next: Host): void {
   host = next;
@@ -64,7 +70,7 @@ function metadataOf({ name, type, dims }: ValueInfo): ValueMetadata {
   return { name, isTensor: true, type, shape: dims?.map((size) => size ?? "") ?? [] };
 }
 
-function bytesOf(source: unknown, offset?: number, length?: number): Uint8Array {
+export function bytesOf(source: unknown, offset?: number, length?: number): Uint8Array {
   if (ArrayBuffer.isView(source)) return new Uint8Array(source.buffer, source.byteOffset, source.byteLength);
   if (/ArrayBuffer]$/.test(String(source))) return new Uint8Array(source as ArrayBuffer, offset, length);
   throw new SparsecError("model-invalid", "A session is created from a path or from a model's bytes.");
@@ -119,7 +125,7 @@ export class InferenceSession {
     const model = located
       ? host.readModel(String(source), options)
       : modelFromBytes(bytesOf(source, offset, length), options);
-    return InferenceSession.fromModel(await model, options);
+    return InferenceSession.fromModel(whole(await model), options);
   }
 
   static async fromModel(model: Model, options: SessionOptions = {}): Promise<InferenceSession> {

@@ -20,6 +20,7 @@ test.each([
   ["dsl", ["dsl"]],
   ["runtime", ["runtime"]],
   ["compiler", ["compiler", "dsl", "runtime"]],
+  ["tfjs", ["tfjs", "compiler", "runtime"]],
   ["cli", ["cli", "compiler", "dsl", "runtime"]],
 ])("%s imports only from %j", (folder, allowed) => {
   const edges = sourcesOf(folder).flatMap((file) => importsOf(file).map((target) => [file, target]));

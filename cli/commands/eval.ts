@@ -1,10 +1,10 @@
 import { type Command, Option } from "commander";
 import { type CatalogueEntry, catalogue, evaluate, type OptionSpec, type OptionValue } from "../../compiler/index.js";
 import { formatScore } from "../../compiler/quantities.js";
-import { type CommonFlags, MODEL_HELP, number, runOptions, workingCommand } from "../options.js";
+import { BASE_OPTION, type CommonFlags, MODEL_HELP, number, runOptions, workingCommand } from "../options.js";
 import { plain, print, printJson, warn } from "../terminal.js";
 
-type Flags = CommonFlags & { vs?: string } & Record<string, OptionValue | undefined>;
+type Flags = CommonFlags & { vs?: string; base?: string } & Record<string, OptionValue | undefined>;
 
 const metrics = catalogue.filter((entry) => entry.stage === "evaluate");
 const dataOption = (metric: CatalogueEntry): string => metric.positional?.[0] ?? "file";
@@ -24,6 +24,7 @@ export function addEval(program: Command): void {
   const settings = new Map(metrics.toReversed().flatMap(settingsOf));
   for (const [name, option] of settings) command.addOption(flagFor(name, option));
   command.option("--vs <model>", "the dense model, to score as well and to measure agreement with");
+  command.option(...BASE_OPTION);
 
   command.action(async (model: string, flags: Flags) => {
     const asked = metrics.filter(({ name }) => flags[name] !== undefined);
@@ -35,7 +36,7 @@ export function addEval(program: Command): void {
       [dataOption(metric)]: flags[metric.name],
     });
     const chosen = Object.fromEntries(asked.map((metric) => [metric.name, optionsOf(metric)]));
-    const result = await evaluate(model, { ...runOptions(flags), metrics: chosen, vs: flags.vs });
+    const result = await evaluate(model, { ...runOptions(flags), metrics: chosen, vs: flags.vs, base: flags.base });
     result.warnings.forEach(warn);
     if (flags.json) return printJson(result);
     for (const [name, score] of Object.entries(result.metrics)) {

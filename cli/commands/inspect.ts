@@ -1,14 +1,15 @@
 import type { Command } from "commander";
 import { inspect } from "../../compiler/index.js";
 import { formatBytes, formatShare } from "../../compiler/quantities.js";
-import { type CommonFlags, MODEL_HELP, runOptions, workingCommand } from "../options.js";
+import { BASE_OPTION, type CommonFlags, MODEL_HELP, runOptions, workingCommand } from "../options.js";
 import { plain, print, printJson, table, warn } from "../terminal.js";
 
 export function addInspect(program: Command): void {
   workingCommand(program, "inspect", "list a model's modules with their shapes, formats, sparsity and bytes")
     .argument("<model>", MODEL_HELP)
-    .action(async (model: string, flags: CommonFlags) => {
-      const result = await inspect(model, runOptions(flags));
+    .option(...BASE_OPTION)
+    .action(async (model: string, flags: CommonFlags & { base?: string }) => {
+      const result = await inspect(model, { ...runOptions(flags), base: flags.base });
       result.warnings.forEach(warn);
       if (flags.json) return printJson(result);
       const rows = result.modules.map(({ name, role, kind, shape, format, sparsity, bytes, tiedTo }) => [
@@ -23,7 +24,7 @@ export function addInspect(program: Command): void {
       print(
         table(["module", "role", ">out x in", "format", ">sparsity", ">bytes"], rows),
         "",
-        `${plain(model)}: ${result.task}, ${formatBytes(result.bytes)} on disk.`,
+        `${plain(model)}: ${result.task}, ${formatBytes(result.bytes)} on disk${result.base ? `, as a delta over ${plain(result.base)}` : ""}.`,
         `${result.modules.length} modules with ${weights} weights, ${formatShare(result.sparsity)} of them removed.`,
       );
     });

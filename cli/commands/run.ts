@@ -1,7 +1,7 @@
 import type { Command } from "commander";
 import { type Prediction, type PredictOptions, run } from "../../compiler/index.js";
 import { formatShare } from "../../compiler/quantities.js";
-import { type CommonFlags, count, MODEL_HELP, number, runOptions, workingCommand } from "../options.js";
+import { BASE_OPTION, type CommonFlags, count, MODEL_HELP, number, runOptions, workingCommand } from "../options.js";
 import { plain, print, printJson, table, write } from "../terminal.js";
 
 function show(result: Prediction): void {
@@ -35,6 +35,7 @@ function show(result: Prediction): void {
 export function addRun(program: Command): void {
   const command = workingCommand(program, "run", "generate text, embed or classify")
     .argument("<model>", MODEL_HELP)
+    .option(...BASE_OPTION)
     .option("--prompt <text>", "the text to continue, embed or classify")
     .option("--pair <text>", "the second text of a pair, or the context of a question")
     .option("--image <file>", "the image to classify or embed")

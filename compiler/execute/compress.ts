@@ -2,6 +2,8 @@
 
 import { takenBranches } from "../calibrate/calibrator.js";
 import type { PreparedData } from "../data/source.js";
+import { compressDelta } from "../delta/compress.js";
+import type { Delta } from "../delta/write.js";
 import { collectGarbage } from "../garbage.js";
 import { defaultLoss } from "../gradient/modules.js";
 import type { ImportedModel } from "../import/imported.js";
@@ -29,6 +31,8 @@ import type { Build } from "./trial.js";
 export interface Compressed extends Rotated {
   readonly outcomes: readonly Outcome[];
   readonly removals: readonly Removal[];
+  /** With a base: what is written in place of `model`. */
+  readonly delta?: Delta;
   /** What allocators and searches found. */
   readonly notes: readonly string[];
   readonly training: readonly TrainingReport[];
@@ -87,6 +91,10 @@ export async function compress(
   }
   const { plan } = source;
   const workload = await workloadOf(source);
+  if (plan.delta) {
+    const done = await compressDelta(source.model, plan, plan.delta, { workload, effort, task });
+    return { ...source, ...done, removals, training: training.trained ? [training.trained.report] : [] };
+  }
   const supervision = { loss: defaultLoss(imported, data), labels: data?.labels, note };
   const scored = await learnScores(plan, workload, supervision, task.part("learning scores", effort.learn));
   const walk = { imported, model: source.model, plan: await settled(scored, workload, effort), workload, training };

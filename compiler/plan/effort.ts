@@ -33,7 +33,9 @@ export function effortOf(
   const plans = plan.shrinking ? [plan.shrinking.plan, plan] : [plan];
   const recipes = plans.flatMap((one) => [...one.recipes, ...measuringPlan(one).recipes]);
   const asks = [...rotating, ...recipes].some(({ needs }) => needs.length > 0);
-  const calibrates = data !== undefined && (asks || plans.flatMap(searchesOf).length > 0);
+  const search = plan.delta?.search;
+  const calibrates =
+    data !== undefined && (asks || (search && !search.validation) || plans.flatMap(searchesOf).length > 0);
   const scale = rowsPerToken(plan.modules);
   const rows = calibrates ? data.tokens * scale : 0;
   const workload = { samples: data?.samples ?? 0, tokens: rows };
@@ -49,6 +51,7 @@ export function effortOf(
     cost.total +
     (shrink?.total ?? 0) +
     rotate +
+    (search?.cost ?? 0) +
     load +
     2 * sumOf(metrics.values(), (amount) => amount);
   return { ...cost, calibrates, rows, load, rotate, recover, shrink, metrics, total };

@@ -3,6 +3,7 @@
 import type { CatalogueEntry, OptionSpecs, Options } from "../../dsl/catalogue.js";
 import type { Activations, Span } from "../../dsl/spec.js";
 import type { Model } from "../../runtime/onnx/ir.js";
+import type { DeltaPlan } from "../delta/delta-plan.js";
 import type { Matrix } from "../linalg/matrix.js";
 import type { StatisticName, Target } from "../methods/layer.js";
 import type { Allocator, Decomposer, Pruner, Quantizer, Reconstructor, Refiner, Rotator } from "../methods/method.js";
@@ -73,6 +74,7 @@ export interface Plan {
   readonly steps: readonly Step[];
   readonly shrinking?: Shrinking;
   readonly rotations?: readonly Rotation[];
+  readonly delta?: DeltaPlan;
 }
 
 /** The passes that change a module's weight, in the order they run. */

@@ -4,11 +4,11 @@ import type { Model } from "../../runtime/onnx/ir.js";
 import { allNodes, subgraphs } from "../../runtime/onnx/traverse.js";
 import { encodedBytes } from "../../runtime/onnx/write.js";
 import { sumOf } from "../collections.js";
+import { plannedStorage } from "../delta/storage.js";
 import type { ImportedModel } from "../import/imported.js";
 import type { Module } from "../modules/module.js";
 import type { Plan, Recipe } from "./recipe.js";
 import { expectedBridgeStorage, plannedBridges } from "./rotation.js";
-import { expectedStorage } from "./storage.js";
 
 /** A little more than the ONNX functions that define a format, or a chain of them. */
 export function definitionBytes(format: string): number {
@@ -33,6 +33,10 @@ function otherBytes(model: Model, modules: readonly Module[]): number {
 }
 
 export function expectedBytes(imported: ImportedModel, plan: Plan): number {
-  const stored = [...expectedStorage(plan).values(), ...plannedBridges(plan).map(expectedBridgeStorage)];
-  return otherBytes(plan.shrinking?.expected ?? imported.model, plan.modules) + sumOf(stored, ({ bytes }) => bytes);
+  const stored = [...plannedStorage(plan).values(), ...plannedBridges(plan).map(expectedBridgeStorage)];
+  return (
+    otherBytes(plan.shrinking?.expected ?? imported.model, plan.modules) -
+    (plan.delta?.spared ?? 0) +
+    sumOf(stored, ({ bytes }) => bytes)
+  );
 }

@@ -59,6 +59,8 @@ export interface Report {
   /** The version that wrote it. */
   readonly sparsec: string;
   readonly model: { readonly reference: string; readonly revision?: string };
+  /** For a delta, its base as the spec names it. Sparsities are then those of the differences from it. */
+  readonly base?: string;
   /** Sizes on disk of the source's weight files, and of the ONNX files written. */
   readonly bytes: { readonly dense: number; readonly compiled: number };
   /** Removed weights over those of the modules that have a sparsity, and over those of all modules. */

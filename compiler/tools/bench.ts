@@ -5,7 +5,7 @@ import type { StepProfile } from "../../runtime/execute/step.js";
 import type { RunOptions as RunSettings } from "../../runtime/session.js";
 import type { TensorLike } from "../../runtime/tensor.js";
 import { groupBy, sumOf } from "../collections.js";
-import { importModel } from "../import/import.js";
+import { openModel } from "../delta/open.js";
 import type { ImportedModel } from "../import/imported.js";
 import { contextLength } from "../import/traits.js";
 import { useThreads } from "../machine.js";
@@ -142,8 +142,8 @@ function layersOf(steps: readonly StepProfile[], imported: ImportedModel): Layer
 export async function bench(reference: string, options: BenchOptions = {}): Promise<Benchmark> {
   const machine = useThreads(options.threads);
   const { engine = "sparsec", rounds = 3, maxTokens = 64 } = options;
-  const imported = await importModel(reference, downloadOptions(options));
-  const other = options.vs === undefined ? imported : await importModel(options.vs, downloadOptions(options));
+  const imported = await openModel(reference, downloadOptions(options));
+  const other = options.vs === undefined ? imported : await openModel(options.vs, downloadOptions(options));
   const generative = isGenerative(imported);
   if (generative !== isGenerative(other)) {
     throw new SparsecError("models-differ", `Only one of ${reference} and ${options.vs} generates text.`);

@@ -6,14 +6,14 @@ import type { OptionValue } from "../../dsl/index.js";
 import { SparsecError } from "../../runtime/errors.js";
 import { catalogue } from "../catalogue.js";
 import type { Metric, Provenance } from "../data/source.js";
+import { type BaseOption, openModel } from "../delta/open.js";
 import { REPORT_FILE } from "../emit/output.js";
 import { checkedOptions, findEntry } from "../entries.js";
-import { importModel } from "../import/import.js";
 import { useThreads } from "../machine.js";
 import { downloadOptions, type RunOptions, Task } from "../progress.js";
 import type { Report } from "../report/report.js";
 
-export interface EvaluateOptions extends RunOptions {
+export interface EvaluateOptions extends RunOptions, BaseOption {
   /** By metric name, the options that its `evaluate` statement would take, such as `{ file, samples }`. */
   readonly metrics: Readonly<Record<string, Readonly<Record<string, OptionValue | undefined>>>>;
   /** The dense model, which is scored too. `agreement` needs it. */
@@ -46,9 +46,8 @@ export async function evaluate(reference: string, options: EvaluateOptions): Pro
   if (compares && denseReference === undefined) {
     throw new SparsecError("dense-missing", "agreement compares with the dense model.", "Name it with --vs MODEL.");
   }
-  const imported = await importModel(reference, downloadOptions(options));
-  const original =
-    denseReference === undefined ? undefined : await importModel(denseReference, downloadOptions(options));
+  const imported = await openModel(reference, { ...downloadOptions(options), base: options.base });
+  const original = denseReference === undefined ? undefined : await openModel(denseReference, downloadOptions(options));
 
   const warnings = [...imported.warnings];
   const prepared = [];

@@ -1,5 +1,6 @@
 import { sumOf } from "../collections.js";
-import { importModel } from "../import/import.js";
+import { type BaseOption, openModel } from "../delta/open.js";
+import { deltaStorage } from "../delta/storage.js";
 import { taskOf } from "../import/traits.js";
 import { useThreads } from "../machine.js";
 import { findModules, quantizedReason } from "../modules/find.js";
@@ -18,6 +19,8 @@ export interface InspectedModule extends Pick<Module, "name" | "aliases" | "kind
 
 export interface Inspection {
   readonly model: string;
+  /** For a delta. Formats, sparsities and bytes are then those of its differences from this model. */
+  readonly base?: string;
   readonly task: string;
   /** Of the weight files on disk. */
   readonly bytes: number;
@@ -28,15 +31,18 @@ export interface Inspection {
   readonly warnings: readonly string[];
 }
 
-export async function inspect(reference: string, options: RunOptions = {}): Promise<Inspection> {
+export async function inspect(reference: string, options: RunOptions & BaseOption = {}): Promise<Inspection> {
   useThreads(options.threads);
-  const imported = await importModel(reference, downloadOptions(options));
+  const imported = await openModel(reference, { ...downloadOptions(options), base: options.base });
+  const differences = imported.delta && deltaStorage(imported.delta);
   const holders = new Map<string, InspectedModule>();
   const modules = findModules(imported.model, imported.config).map((module): InspectedModule => {
-    const { name, aliases, kind, role, format, rows, cols } = module;
+    const { name, aliases, kind, role, rows, cols } = module;
+    const difference = differences?.get(name);
+    const { format } = difference ?? module;
     const holder = holders.get(module.tie);
-    const sparsity = holder?.sparsity ?? 1 - module.kept() / weightCount(module);
-    const bytes = holder ? 0 : module.bytes;
+    const sparsity = holder?.sparsity ?? difference?.sparsity ?? 1 - module.kept() / weightCount(module);
+    const bytes = holder ? 0 : (difference ?? module).bytes;
     const inspected = {
       name,
       aliases,
@@ -57,6 +63,7 @@ export async function inspect(reference: string, options: RunOptions = {}): Prom
   const quantized = quantizedReason(imported.model);
   return {
     model: reference,
+    base: imported.delta?.base,
     task: taskOf(imported),
     bytes: imported.bytes,
     weights,

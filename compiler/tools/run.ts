@@ -7,10 +7,10 @@ import { imageFeeds } from "../data/images.js";
 import { withSession } from "../data/session.js";
 import type { Feeds } from "../data/source.js";
 import { promptFeeds } from "../data/text-model.js";
+import { type BaseOption, openModel } from "../delta/open.js";
 import { classify } from "../evaluate/classify.js";
 import { embedder } from "../evaluate/embed.js";
 import { runRows, winners } from "../evaluate/outputs.js";
-import { importModel } from "../import/import.js";
 import type { ImportedModel } from "../import/imported.js";
 import { loadTokenizer } from "../import/tokenizer.js";
 import { labelsOf, taskOf } from "../import/traits.js";
@@ -19,7 +19,7 @@ import { downloadOptions, type RunOptions } from "../progress.js";
 import { loadOnSparsec } from "./engines.js";
 import { generateTokens, isGenerative } from "./generation.js";
 
-export interface PredictOptions extends RunOptions, SamplingOptions {
+export interface PredictOptions extends RunOptions, BaseOption, SamplingOptions {
   readonly prompt?: string;
   /** The second text of a pair, or the context of a question. */
   readonly pair?: string;
@@ -170,7 +170,7 @@ async function predict(
 
 export async function run(reference: string, options: PredictOptions): Promise<Prediction> {
   const { threads } = useThreads(options.threads);
-  const imported = await importModel(reference, downloadOptions(options));
+  const imported = await openModel(reference, { ...downloadOptions(options), base: options.base });
   const { prompt = "", pair, image } = options;
   if (image === undefined && isGenerative(imported)) return writeText(imported, prompt, threads, options);
   const feeds = image === undefined ? promptFeeds(imported, prompt, pair) : await imageFeeds(imported, image);
