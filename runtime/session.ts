@@ -10,6 +10,7 @@ import { type Program, schedule } from "./execute/program.js";
 import type { Run, StepProfile } from "./execute/step.js";
 import { lastPosition, logitsName } from "./fuse/last-position.js";
 import { activeBackend } from "./kernels/define.js";
+import { freeBuffers } from "./kernels/memory.js";
 import type { DataType, Model, ValueInfo } from "./onnx/ir.js";
 import type { ByteSource } from "./onnx/wire-reader.js";
 import { allocate } from "./ops/allocate.js";
@@ -164,12 +165,14 @@ export class InferenceSession {
     return profile;
   }
 
-  /** Lets the runs that have started finish, then drops the weights and buffers. */
+  /** Lets the runs that have started finish, then frees the weights and buffers. */
   async release(): Promise<void> {
-    const delegation = this.#state?.model.delegation;
+    const state = this.#state;
     this.#state = undefined;
     await Promise.allSettled(this.#running);
-    await delegation?.release();
+    if (state === undefined) return;
+    freeBuffers([...state.model.arena.drain(), ...state.pool.drain()]);
+    await state.model.delegation.release();
   }
 
   #track<Result>(running: Promise<Result>): Promise<Result> {
@@ -206,7 +209,7 @@ export class InferenceSession {
     const inputs = model.inputs.map((input) => importFeed(input, feeds[input.name]));
     const lastPositionOnly = options?.lastPositionOnly === true;
     const threads = this.options.intraOpNumThreads || undefined;
-    const run: Run = { pool, threads, lastPositionOnly, owned: new Set(), profile };
+    const run: Run = { pool, threads, lastPositionOnly, owned: new Set(), feeds: inputs, profile };
     const values = await execute(programs.get(key) as Program, inputs, run).finally(() => pool.endRun());
     const results = values.map((value, index) => {
       const name = names[index];

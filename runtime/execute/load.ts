@@ -2,9 +2,11 @@
 import { SparsecError } from "../errors.js";
 import { fuse } from "../fuse/fuse.js";
 import { logitsName } from "../fuse/last-position.js";
-import { splitProjection } from "../fuse/product.js";
+import { computedProduct, splitProjection } from "../fuse/product.js";
 import { type CompileNodes, isFused, isOperator, Rewriter } from "../fuse/rewriter.js";
 import { Weights } from "../fuse/weights.js";
+import { isPast } from "../generate/feeds.js";
+import { Arena } from "../kernels/arena.js";
 import { constantOf } from "../onnx/constants.js";
 import type { Graph, Model, Node, ValueInfo } from "../onnx/ir.js";
 import { nodeReads, subgraphs } from "../onnx/traverse.js";
@@ -19,6 +21,8 @@ import { execute } from "./execute.js";
 import { inlineFunctions } from "./inline.js";
 import { type Routine, schedule } from "./program.js";
 import { atNode, type Implementation, isUnsupported, labelOf, type Step } from "./step.js";
+import { viewTask } from "./task.js";
+import { turnIfDue } from "./turns.js";
 
 export interface LoadSettings {
   readonly fuse: boolean;
@@ -31,6 +35,8 @@ export interface LoadedModel {
   readonly outputs: readonly ValueInfo[];
   readonly routine: Routine;
   readonly delegation: Delegation;
+  /** Owns the weights and the large constants. */
+  readonly arena: Arena;
 }
 
 function namesOf(values: readonly ValueInfo[]): string[] {
@@ -52,18 +58,18 @@ function isDeterministic(node: Node): boolean {
 }
 
 /** Some forms, such as an element type, are refused only once the operator sees its inputs. */
-function withStandIn(node: Node, own: Compute, delegation: Delegation): Implementation {
+function withStandIn(node: Node, own: Implementation["compute"], delegation: Delegation): Implementation {
   let standIn: Implementation | undefined;
   return {
     compute(inputs, allocate, run) {
       try {
-        return own(inputs, allocate);
+        return own(inputs, allocate, run);
       } catch (error) {
         if (!isUnsupported(error)) throw error;
         return delegation.engine().then((engine) => {
           if (engine === undefined) throw error;
           standIn ??= delegation.standIn(node);
-          return standIn.compute(inputs, allocate, run);
+          return standIn.compute(inputs, allocate, run) as Promise<Value[]>;
         });
       }
     },
@@ -72,6 +78,7 @@ function withStandIn(node: Node, own: Compute, delegation: Delegation): Implemen
 
 class Loader {
   readonly constants = new Constants();
+  readonly arena = new Arena();
   private readonly weights: Weights;
   readonly #shapeDerived = new Set<string>();
   /** The shape-derived values that remain so after fusion: a fused step's result is pooled, and cannot be kept. */
@@ -84,7 +91,8 @@ class Loader {
     private readonly delegation: Delegation,
     private readonly fusing: boolean,
   ) {
-    this.weights = new Weights(this.constants, model.opsets);
+    const batched = !model.graph.inputs.some(({ name }) => isPast(name));
+    this.weights = new Weights(this.constants, model.opsets, this.arena, batched);
   }
 
   /** Our implementation of a node. Failing that, why its form is refused, or nothing if we lack the operator. */
@@ -138,20 +146,33 @@ class Loader {
     this.#rewritten.set(graph, [...rewriter.nodes()]);
   }
 
-  routine(graph: Graph): Routine {
-    return this.#routine(this.#rewritten.get(graph) as Node[], namesOf(graph.outputs));
+  /** The main graph's routine. Laying weights out takes long, so the event loop gets its turns. */
+  async mainRoutine(graph: Graph): Promise<Routine> {
+    const steps: Step[] = [];
+    for (const node of this.#rewritten.get(graph) as Node[]) {
+      steps.push(this.arena.own(() => this.#noteStep(node)));
+      const turn = turnIfDue();
+      if (turn) await turn;
+    }
+    return this.arena.own(() => this.#withConstants(steps, namesOf(graph.outputs)));
+  }
+
+  #noteStep(node: Node): Step {
+    try {
+      const step = this.#step(node);
+      for (const name of step.outputs) this.#remembered[step.remembered ? "add" : "delete"](name);
+      return step;
+    } catch (error) {
+      throw atNode(error, labelOf(node));
+    }
   }
 
   #routine(nodes: readonly Node[], outputs: readonly string[]): Routine {
-    const steps = nodes.map((node) => {
-      try {
-        const step = this.#step(node);
-        for (const name of step.outputs) this.#remembered[step.remembered ? "add" : "delete"](name);
-        return step;
-      } catch (error) {
-        throw atNode(error, labelOf(node));
-      }
-    });
+    const steps = nodes.map((node) => this.#noteStep(node));
+    return this.#withConstants(steps, outputs);
+  }
+
+  #withConstants(steps: readonly Step[], outputs: readonly string[]): Routine {
     const read = [...steps.flatMap((step) => step.inputs), ...outputs].filter((name) => this.constants.has(name));
     return { steps, constants: new Map(read.map((name) => [name, this.constants.get(name) as Value])) };
   }
@@ -170,19 +191,22 @@ class Loader {
     }
     const reads = isOperator(node, "Shape") ? "dims" : "inputs";
     const remembered = this.#isShapeArithmetic(node, this.#remembered) ? reads : undefined;
-    return makeStep(node, withStandIn(node, own, this.delegation), remembered);
+    return makeStep(node, withStandIn(node, remembered ? own : asTask(node, own), this.delegation), remembered);
   }
 
   #controlStep(node: Node): Step {
     const captured = [...new Set(nodeReads({ ...node, inputs: [] }))].filter((name) => !this.constants.has(name));
-    const compile = (graph: Graph) =>
-      schedule(this.routine(graph), [...namesOf(graph.inputs), ...captured], namesOf(graph.outputs));
+    const compile = (graph: Graph) => {
+      const outputs = namesOf(graph.outputs);
+      const routine = this.#routine(this.#rewritten.get(graph) as Node[], outputs);
+      return schedule(routine, [...namesOf(graph.inputs), ...captured], outputs);
+    };
     const implementation = node.op === "If" ? conditional(node, compile) : loop(node, compile);
     return makeStep({ ...node, inputs: [...node.inputs, ...captured] }, implementation);
   }
 }
 
-// These three are outside the class so that the closures they make do not keep the loader and its model alive.
+// These are outside the class so that the closures they make do not keep the loader and its model alive.
 
 function prepareOperator(node: Node, opset: number, constants: Constants): Compute | string | undefined {
   try {
@@ -191,6 +215,13 @@ function prepareOperator(node: Node, opset: number, constants: Constants): Compu
     if (isUnsupported(error)) return error.message.replace(/\.$/, "");
     throw error;
   }
+}
+
+/** The standard operators that gain from being tasks. */
+function asTask(node: Node, own: Compute): Implementation["compute"] {
+  if (isOperator(node, "MatMul")) return computedProduct(own);
+  const isView = isOperator(node, "Identity", "Reshape", "Flatten", "Squeeze", "Unsqueeze");
+  return isView ? (inputs, allocate) => viewTask(own(inputs, allocate)) : own;
 }
 
 function subprogram(program: ReturnType<typeof schedule>): Implementation {
@@ -214,12 +245,18 @@ export async function load(source: Model, settings: LoadSettings): Promise<Loade
   const delegation = new Delegation(model, settings.findEngine, !settings.delegate);
   const loader = new Loader(model, delegation, settings.fuse);
   loader.rewrite(graph, namesOf(graph.outputs).includes(logitsName) ? logitsName : undefined);
-  const routine = loader.routine(graph);
+  const routine = await loader.mainRoutine(graph);
   await delegation.check();
   checkInterface([...graph.inputs, ...graph.outputs]);
   loader.constants.clear();
   const describe = ({ name, type, dims }: ValueInfo): ValueInfo => ({ name, type, dims });
   // Old exporters list every initializer as an input too.
   const inputs = graph.inputs.filter(({ name }) => !graph.initializers.has(name));
-  return { inputs: inputs.map(describe), outputs: graph.outputs.map(describe), routine, delegation };
+  return {
+    inputs: inputs.map(describe),
+    outputs: graph.outputs.map(describe),
+    routine,
+    delegation,
+    arena: loader.arena,
+  };
 }

@@ -28,8 +28,8 @@ export class Memory {
    * @param valueSlots Slots that hold other remembered results.
    */
   constructor(
-    private readonly dimsSlots: readonly number[],
-    private readonly valueSlots: readonly number[],
+    readonly dimsSlots: readonly number[],
+    readonly valueSlots: readonly number[],
   ) {}
 
   recall(slots: Inputs): readonly Value[] | undefined {

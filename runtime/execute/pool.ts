@@ -1,3 +1,4 @@
+import { alignedArray } from "../kernels/memory.js";
 import { allocate, arrayTypeOf, checkedCount } from "../ops/allocate.js";
 import type { Allocate } from "../ops/operator.js";
 import type { Value } from "../value.js";
@@ -9,7 +10,8 @@ const heapBytes = 64;
 const idleRuns = 8;
 
 export interface Block {
-  readonly buffer: ArrayBuffer;
+  readonly buffer: ArrayBufferLike;
+  readonly offset: number;
   readonly bytes: number;
   /** Live values whose data lies in this block. */
   holders: number;
@@ -40,11 +42,12 @@ export class BufferPool {
     block.holders = 0;
     block.lastRun = this.#runs;
     this.#unheld.push(block);
-    return { type, dims, data: new arrayType(block.buffer, 0, count) };
+    return { type, dims, data: new arrayType(block.buffer, block.offset, count) };
   };
 
   #create(bytes: number): Block {
-    const block = { buffer: new ArrayBuffer(bytes), bytes, holders: 0, lastRun: 0 };
+    const { buffer, byteOffset } = alignedArray(Float64Array, bytes / 8);
+    const block = { buffer, offset: byteOffset, bytes, holders: 0, lastRun: 0 };
     this.#leased.set(block.buffer, block);
     return block;
   }
@@ -54,6 +57,13 @@ export class BufferPool {
     const block = this.#leased.get(storageOf(value).buffer);
     if (block !== undefined) block.holders++;
     return block;
+  }
+
+  /** Holds all that was allocated since the last sweep, for a step that waits while other runs go on. */
+  holdFresh(): Block[] {
+    const fresh = this.#unheld.filter((block) => block.holders >= 0);
+    for (const block of fresh) block.holders++;
+    return fresh;
   }
 
   release(block: Block): void {
@@ -78,6 +88,13 @@ export class BufferPool {
       if (spare === undefined) this.#spare.set(block.bytes, [block]);
       else spare.push(block);
     }
+  }
+
+  /** Gives up the spare buffers. */
+  drain(): ArrayBufferLike[] {
+    const blocks = [...this.#spare.values()].flat();
+    this.#spare.clear();
+    return blocks.map(({ buffer }) => buffer);
   }
 
   endRun(): void {

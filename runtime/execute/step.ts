@@ -23,12 +23,28 @@ export interface Run {
   readonly lastPositionOnly: boolean;
   /** Buffers made for this run's outputs, which can be handed to the caller without a copy. */
   readonly owned: Set<ArrayBufferLike>;
+  /** The caller's tensors, which are read in place. */
+  readonly feeds: readonly Value[];
   readonly profile?: StepProfile[];
+}
+
+/** A step's arithmetic, bound to its arrays and not yet done. */
+export interface Task {
+  /** To be called in order. They touch `target` through kernels only. */
+  readonly pieces: readonly (() => void)[];
+  /** Multiply-adds in all. */
+  readonly cost: number;
+  /** The array that the long kernel calls fill. */
+  readonly target: Float32Array;
+  /** Whether the pieces alone give the step's results anew after its inputs' elements have changed. */
+  readonly repeatable: boolean;
+  /** Called after the pieces. */
+  results(): Value[] | Promise<Value[]>;
 }
 
 /** How a node is computed. Every operator's `Compute` is one. */
 export interface Implementation {
-  compute(inputs: Inputs, allocate: Allocate, run: Run): Value[] | Promise<Value[]>;
+  compute(inputs: Inputs, allocate: Allocate, run: Run): Value[] | Promise<Value[]> | Task;
   /** Whether the input at this position may be a strided view. Other inputs are made contiguous first. */
   acceptsView?(index: number): boolean;
   describe?(inputs: Inputs, run: Run): Pick<StepProfile, "kernel" | "weight">;

@@ -98,6 +98,12 @@ const isCausal = oncePerRun(({ dims, data }): boolean => {
   return true;
 });
 
+/** Inputs without padding are the usual case, and the kernel is faster without a mask. */
+const hidesNothing = oncePerRun(({ data }): boolean => {
+  for (let index = 0; index < data.length; index++) if (data[index] !== 0) return false;
+  return true;
+});
+
 export function hasNaNRow(data: Float32Array, width: number): boolean {
   for (let start = 0; start < data.length; start += width) if (Number.isNaN(data[start])) return true;
   return false;
@@ -110,7 +116,7 @@ export function hasNaNRow(data: Float32Array, width: number): boolean {
 export function attentionShortcut(edits: readonly ScoreEdit[], axis: number, clearsNaN: boolean): Shortcut {
   return {
     acceptsView: (index) => index < 3,
-    compute(inputs, allocate, run) {
+    compute(inputs, allocate, run, general) {
       const scratch = run.pool.allocate;
       const operands = inputs.slice(0, 3) as Value[];
       const rank = operands[0].dims.length;
@@ -143,7 +149,7 @@ export function attentionShortcut(edits: readonly ScoreEdit[], axis: number, cle
         rank === 4
           ? permuted(stridedOf(allocate(v.type, [batch, queries, heads, valueSize])), [0, 2, 1, 3])
           : stridedOf(allocate(v.type, [heads, queries, valueSize]));
-      attention({
+      const problem = {
         batch,
         heads,
         keyHeads: keyHeads / key.repeats,
@@ -156,10 +162,20 @@ export function attentionShortcut(edits: readonly ScoreEdit[], axis: number, cle
         key: headView(key),
         value: headView(value),
         output: headView(byHead(new View(result))),
-        mask: mask && !causal ? maskView(mask, scores, scratch) : undefined,
+        mask: mask && !causal && !hidesNothing(mask, run) ? maskView(mask, scores, scratch) : undefined,
         causal,
-      });
-      return clearsNaN && hasNaNRow(result.storage as Float32Array, valueSize) ? undefined : [fromStrided(result)];
+      };
+      const target = result.storage as Float32Array;
+      return {
+        pieces: [() => attention(problem)],
+        cost: batch * heads * queries * keys * (headSize + valueSize),
+        target,
+        repeatable: false,
+        results: () =>
+          clearsNaN && hasNaNRow(target, valueSize)
+            ? (general.compute(inputs, allocate, run) as Promise<Value[]>)
+            : [fromStrided(result)],
+      };
     },
   };
 }

@@ -25,11 +25,21 @@ function push(buffer: CacheBuffer, value: Value): void {
   buffer.filled += value.dims[2];
 }
 
-/** Undefined unless the two are [batch, heads, positions, size] alike. */
+/** Whether the two are [batch, heads, positions, size] alike. */
+function continues(past: Value, { type, dims }: Value): boolean {
+  const known = past.dims;
+  const areHeads = past.type === type && dims.length === 4 && known.length === 4;
+  return areHeads && known[0] === dims[0] && known[1] === dims[1] && known[3] === dims[3];
+}
+
+export function isEmptyCache(past: Value, added: Value): boolean {
+  return past.dims[2] === 0 && continues(past, added);
+}
+
+/** Undefined unless `added` continues `past`. */
 export function appendToCache(past: Value, added: Value): Value | undefined {
   const { type, dims } = added;
-  const agrees = (axis: number): boolean => past.dims[axis] === dims[axis];
-  if (past.type !== type || dims.length !== 4 || past.dims.length !== 4 || ![0, 1, 3].every(agrees)) return undefined;
+  if (!continues(past, added)) return undefined;
   const total = past.dims[2] + dims[2];
   let buffer = past instanceof CacheView ? past.buffer : undefined;
   if (buffer?.filled !== past.dims[2] || buffer.whole.dims[2] < total) {

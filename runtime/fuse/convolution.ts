@@ -3,7 +3,7 @@
  * so a chain of convolutions never transposes and a pointwise one copies nothing.
  */
 import type { Implementation } from "../execute/step.js";
-import { contiguous, copyInto, fromStrided, permuted, type Strided, stridedOf } from "../execute/view.js";
+import { contiguous, copyInto, fromStrided, type Strided, stridedOf } from "../execute/view.js";
 import { activationCodes } from "../kernels/activation.js";
 import { stridesOf } from "../kernels/layout.js";
 import { neural } from "../kernels/neural.js";
@@ -13,12 +13,12 @@ import type { Node } from "../onnx/ir.js";
 import { badShape, sameDims, showDims } from "../ops/define.js";
 import { floatsOf } from "../ops/limits.js";
 import type { Allocate } from "../ops/operator.js";
-import { allAxes, span } from "../ops/tensor/axes.js";
+import { span } from "../ops/tensor/axes.js";
 import { binary } from "../ops/tensor/compute.js";
-import { filled } from "../ops/tensor/move.js";
 import { readWindowAttributes, type WindowAttributes, type WindowAxis, windowAxes } from "../ops/window.js";
 import type { Value } from "../value.js";
 import { Follower } from "./follower.js";
+import { channelsFirst, channelsLast, padded, patchLocator, windowsOf } from "./patches.js";
 import { modeBefore } from "./product.js";
 import { fusedNode, isOperator, type Rewriter } from "./rewriter.js";
 import type { Weights } from "./weights.js";
@@ -39,31 +39,6 @@ interface Convolution {
 /** Patches are made about this many elements at a time, so that they are still in cache when they are used. */
 const patchElements = 1 << 19;
 
-function channelsLast(value: Value): Strided {
-  return permuted(stridedOf(value), [0, ...allAxes(value.dims).slice(2), 1]);
-}
-
-function padded(image: Strided, axes: readonly WindowAxis[], allocate: Allocate): Strided {
-  if (axes.every(({ before, after }) => before + after === 0)) return image;
-  const sizes = axes.map(({ before, input, after }) => before + input + after);
-  const whole = stridedOf(filled(image.type, [image.dims[0], ...sizes, image.dims[axes.length + 1]], 0, allocate));
-  const corner = axes.reduce((sum, { before }, axis) => sum + before * whole.strides[axis + 1], 0);
-  copyInto(image, whole.storage, corner, whole.strides);
-  return whole;
-}
-
-/** [batch, ...positions, ...kernel, channels] over a channel-last image. */
-function patchesOf(image: Strided, axes: readonly WindowAxis[]): Strided {
-  const last = axes.length + 1;
-  const steps = (of: "stride" | "dilation"): number[] =>
-    axes.map((window, axis) => window[of] * image.strides[axis + 1]);
-  return {
-    ...image,
-    dims: [image.dims[0], ...axes.map(({ output }) => output), ...axes.map(({ kernel }) => kernel), image.dims[last]],
-    strides: [image.strides[0], ...steps("stride"), ...steps("dilation"), image.strides[last]],
-  };
-}
-
 function convolutionStep(linear: Linear, convolution: Convolution): Implementation {
   const { weight, dims, window, bias, activation, finalActivation } = convolution;
   const kernel = dims.slice(2);
@@ -76,30 +51,46 @@ function convolutionStep(linear: Linear, convolution: Convolution): Implementati
     ? stridesOf([...kernel, dims[1]])
     : [...stridesOf(kernel), span(kernel, 0)];
 
-  const multiply = (patches: Strided, output: Float32Array, residual: Float32Array | undefined, scratch: Allocate) => {
-    const [batch, lines, ...inner] = patches.dims.slice(0, kernel.length + 1);
+  const locate = patchLocator();
+  const activate = (values: Float32Array): void => {
+    if (finalActivation) neural.activate(values, values, activationCodes[finalActivation]);
+  };
+
+  /** @param finishes Whether the pieces also apply the final activation. */
+  const piecesOf = (
+    windows: Strided,
+    output: Float32Array,
+    residual: Float32Array | undefined,
+    finishes: boolean,
+    scratch: Allocate,
+  ): (() => void)[] => {
+    if (linear.applyToPatches && convolution.channelsLast) {
+      const [patches, last] = [locate(windows), finishes ? finalActivation : undefined];
+      return [() => linear.applyToPatches?.(patches, output, { bias, activation, residual }, last)];
+    }
+    const [batch, lines, ...inner] = windows.dims.slice(0, kernel.length + 1);
     const apply = (input: Value, first: number, tokens: number): void => {
-      const start = first * linear.rows;
-      linear.apply(floatsOf(input), tokens, output.subarray(start), {
-        bias,
-        activation,
-        residual: residual?.subarray(start),
-      });
+      const part = (values: Float32Array): Float32Array =>
+        values.subarray(first * linear.rows, (first + tokens) * linear.rows);
+      linear.apply(floatsOf(input), tokens, part(output), { bias, activation, residual: residual && part(residual) });
+      if (finishes) activate(part(output));
     };
     const lineTokens = span(inner, 0);
-    if (linear.cols === dims[1]) return apply(contiguous(fromStrided(patches), scratch), 0, batch * lines * lineTokens);
-    const chunks = Math.ceil((lines * lineTokens * linear.cols) / patchElements);
-    const chunkLines = Math.ceil(lines / chunks);
-    const buffer = scratch(patches.type, [chunkLines * lineTokens, linear.cols]);
-    const strides = [0, ...stridesOf([lines, ...inner]).map((stride) => stride * linear.cols), ...columnStrides];
-    for (let item = 0; item < batch; item++) {
-      for (let line = 0; line < lines; line += chunkLines) {
-        const count = Math.min(chunkLines, lines - line);
-        const offset = patches.offset + item * patches.strides[0] + line * patches.strides[1];
-        copyInto({ ...patches, offset, dims: patches.dims.toSpliced(0, 2, 1, count) }, buffer.data, 0, strides);
-        apply(buffer, (item * lines + line) * lineTokens, count * lineTokens);
-      }
+    if (linear.cols === dims[1]) {
+      const pixels = contiguous(fromStrided(windows), scratch);
+      return [() => apply(pixels, 0, batch * lines * lineTokens)];
     }
+    const chunkLines = Math.ceil(lines / Math.ceil((lines * lineTokens * linear.cols) / patchElements));
+    const chunks = Math.ceil(lines / chunkLines);
+    const buffer = scratch(windows.type, [chunkLines * lineTokens, linear.cols]);
+    const strides = [0, ...stridesOf([lines, ...inner]).map((stride) => stride * linear.cols), ...columnStrides];
+    return Array.from({ length: batch * chunks }, (_, piece) => () => {
+      const [item, line] = [Math.floor(piece / chunks), (piece % chunks) * chunkLines];
+      const count = Math.min(chunkLines, lines - line);
+      const offset = windows.offset + item * windows.strides[0] + line * windows.strides[1];
+      copyInto({ ...windows, offset, dims: windows.dims.toSpliced(0, 2, 1, count) }, buffer.data, 0, strides);
+      apply(buffer, (item * lines + line) * lineTokens, count * lineTokens);
+    });
   };
 
   return {
@@ -111,18 +102,24 @@ function convolutionStep(linear: Linear, convolution: Convolution): Implementati
       ) as [Value, Value?];
       const axes = axesOf(input);
       const output = allocate(input.type, [input.dims[0], ...axes.map((axis) => axis.output), linear.rows]);
-      let result = fromStrided(permuted(stridedOf(output), [0, axes.length + 1, ...axes.map((_, axis) => axis + 1)]));
+      const result = fromStrided(channelsFirst(output));
       const isResidual = addend?.type === input.type && sameDims(addend.dims, result.dims);
       const residual = isResidual ? floatsOf(contiguous(fromStrided(channelsLast(addend)), scratch)) : undefined;
-      let stored = floatsOf(output);
-      if (stored.length > 0)
-        multiply(patchesOf(padded(channelsLast(input), axes, scratch), axes), stored, residual, scratch);
-      if (addend && !isResidual) {
-        result = binary.add(contiguous(result, scratch), contiguous(addend, scratch), allocate);
-        stored = floatsOf(result);
-      }
-      if (finalActivation) neural.activate(stored, stored, activationCodes[finalActivation]);
-      return [result];
+      const target = floatsOf(output);
+      const finishes = isResidual || !addend;
+      const windows = target.length > 0 && windowsOf(padded(channelsLast(input), axes, scratch), axes);
+      return {
+        pieces: windows ? piecesOf(windows, target, residual, finishes, scratch) : [],
+        cost: target.length * linear.cols,
+        target,
+        repeatable: false,
+        results() {
+          if (finishes) return [result];
+          const sum = binary.add(contiguous(result, scratch), contiguous(addend, scratch), allocate);
+          activate(floatsOf(sum));
+          return [sum];
+        },
+      };
     },
     describe([input]) {
       const tokens = axesOf(input as Value).reduce((count, axis) => count * axis.output, 1);

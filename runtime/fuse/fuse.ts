@@ -3,7 +3,8 @@ import type { Node } from "../onnx/ir.js";
 import { fuseActivation, implementActivationMode } from "./activation.js";
 import { fuseAttention } from "./attention.js";
 import { fuseConvolution } from "./convolution.js";
-import { fuseNorm } from "./norm.js";
+import { bindNorm, fuseNorm } from "./norm.js";
+import { fuseMaxPool } from "./pooling.js";
 import { fuseLookup, fuseProduct, type ProductOptions } from "./product.js";
 import type { Rewriter } from "./rewriter.js";
 import { fuseRotary } from "./rotary.js";
@@ -14,6 +15,7 @@ export function fuse(graph: Rewriter, weights: Weights, options: ProductOptions)
     for (const node of graph.nodes()) rewrite(graph, node);
   };
   if (options.patterns) {
+    pass(bindNorm);
     pass(fuseNorm);
     pass(fuseActivation);
   }
@@ -22,6 +24,7 @@ export function fuse(graph: Rewriter, weights: Weights, options: ProductOptions)
   pass((_, node) => fuseLookup(graph, node, weights));
   pass(implementActivationMode);
   if (options.patterns) {
+    pass(fuseMaxPool);
     pass(fuseRotary);
     pass(fuseAttention);
   }

@@ -1,5 +1,6 @@
 /** Around attention, operators that only rearrange elements return strided views instead of copies. */
 import type { Implementation } from "../execute/step.js";
+import { viewTask } from "../execute/task.js";
 import {
   contiguous,
   fromStrided,
@@ -12,11 +13,12 @@ import {
 } from "../execute/view.js";
 import { readInt, readInts } from "../onnx/attributes.js";
 import type { Node } from "../onnx/ir.js";
+import { allocate } from "../ops/allocate.js";
 import { numbersOf, sameDims } from "../ops/define.js";
 import type { Compute } from "../ops/operator.js";
 import { broadcastDims } from "../ops/tensor/axes.js";
 import type { Value } from "../value.js";
-import { appendToCache } from "./cache.js";
+import { appendToCache, isEmptyCache } from "./cache.js";
 import { fusedNode, isOperator, type Rewriter } from "./rewriter.js";
 import { dimsAfter, standardCompute } from "./shapes.js";
 
@@ -44,7 +46,7 @@ function withRepeatedHeads(source: Strided, dims: readonly number[]): Strided | 
 
 function reshaper(_: Node, standard: Compute): Viewer {
   return (input, argument) => {
-    if (!(input instanceof View)) return undefined;
+    if (!(input instanceof View)) return standard([input, argument], allocate);
     const dims = dimsAfter(standard, input.dims, argument);
     const result = withRepeatedHeads(input.strided, dims) ?? reshaped(input.strided, dims);
     return result && [fromStrided(result)];
@@ -102,15 +104,18 @@ const viewers: Readonly<Record<string, (node: Node, standard: Compute) => Viewer
 function viewStep(node: Node, opset: number): Implementation {
   const standard = standardCompute(node, opset);
   const view = viewers[node.op](node, standard);
-  const viewed = node.op === "Concat" ? 2 : 1;
+  const isAppend = node.op === "Concat";
   return {
-    acceptsView: (index) => index < viewed,
-    compute: (inputs, allocate) =>
-      view(inputs[0] as Value, inputs[1]) ??
-      standard(
-        inputs.map((input) => input && contiguous(input, allocate)),
-        allocate,
-      ),
+    acceptsView: (index) => index < (isAppend ? 2 : 1),
+    compute(inputs, allocate, run) {
+      const [first, second] = inputs as Value[];
+      // Scoring and calibration start every cache empty, and never ask for it back.
+      if (isAppend && allocate === run.pool.allocate && isEmptyCache(first, second)) return [second];
+      const views = view(first, second);
+      if (views) return isAppend ? views : viewTask(views);
+      const plain = inputs.map((input) => input && contiguous(input, allocate));
+      return standard(plain, allocate);
+    },
   };
 }
 

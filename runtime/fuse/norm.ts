@@ -1,6 +1,6 @@
 /** Layer and RMS normalisation spelled out in arithmetic. */
 import { neural } from "../kernels/neural.js";
-import { readFlag, readInt, readInts } from "../onnx/attributes.js";
+import { readFlag, readFloat, readInt, readInts } from "../onnx/attributes.js";
 import { dataTypeNumber } from "../onnx/data-types.js";
 import type { Node } from "../onnx/ir.js";
 import { floatsOf } from "../ops/limits.js";
@@ -25,10 +25,21 @@ function normShortcut({ centered, axis, epsilon, scale, shift }: Norm): Shortcut
       if (!isFloat(input) || width === 0 || !isLast || !fits) return undefined;
       const output = allocate(input.type, input.dims);
       const normalize = centered ? neural.layerNorm : neural.rmsNorm;
-      normalize(floatsOf(input), scale, shift, floatsOf(output), input.data.length / width, width, epsilon);
-      return [output];
+      const [source, target] = [floatsOf(input), floatsOf(output)];
+      const piece = (): void => normalize(source, scale, shift, target, source.length / width, width, epsilon);
+      return { pieces: [piece], cost: 16 * source.length, target, repeatable: true, results: () => [output] };
     },
   };
+}
+
+/** The operator itself, with constant parameters, takes the same shortcut. */
+export function bindNorm(graph: Rewriter, node: Node): void {
+  if (!isOperator(node, "LayerNormalization") || node.outputs.length !== 1 || readInt(node, "axis", -1) !== -1) return;
+  const [input, gain = "", bias = ""] = node.inputs;
+  const [scale, shift] = [graph.vector(gain), graph.vector(bias)];
+  if (!scale || (bias !== "" && !shift) || graph.shapeDerived.has(node.outputs[0])) return;
+  const norm = { centered: true, axis: -1, epsilon: readFloat(node, "epsilon", 1e-5), scale, shift };
+  graph.shortcut([node], { ...node, inputs: [input] }, normShortcut(norm));
 }
 
 /** The axis of a mean that is taken over one axis and keeps it. */

@@ -1,7 +1,9 @@
 /** MatMul, Gemm and Gather on constant weights, and the nodes after them that a kernel's epilogue can do. */
 import type { Implementation, Inputs, Run } from "../execute/step.js";
+import { longCost } from "../execute/task.js";
 import { readActivationMode } from "../formats/operators.js";
-import type { FusedActivation, Linear } from "../linear/linear.js";
+import { hasBackground } from "../kernels/background.js";
+import type { Epilogue, FusedActivation, Linear } from "../linear/linear.js";
 import { readFlag, readFloat, readInt } from "../onnx/attributes.js";
 import { makeNode } from "../onnx/build.js";
 import type { DataType, Node } from "../onnx/ir.js";
@@ -11,6 +13,7 @@ import type { Compute } from "../ops/operator.js";
 import { span } from "../ops/tensor/axes.js";
 import { binary, scaled } from "../ops/tensor/compute.js";
 import { resolveIndices } from "../ops/tensor/move.js";
+import { multiplyMatrices } from "../ops/tensor/product.js";
 import type { Value } from "../value.js";
 import { Follower } from "./follower.js";
 import { lastPosition } from "./last-position.js";
@@ -28,6 +31,30 @@ interface Product {
   readonly reshape?: Compute;
   /** Whether the result is the model's logits and nothing else. */
   readonly isHead: boolean;
+}
+
+/** Reading a weight from memory takes about as long as this many multiply-adds. */
+const readingCost = 8;
+
+/** One piece, unless a long product has no background to go to. Each piece reads all the weights, so none is short. */
+function productPieces(linear: Linear, input: Float32Array, output: Float32Array, epilogue: Epilogue): (() => void)[] {
+  const { rows, cols } = linear;
+  const tokens = output.length / rows;
+  const count = hasBackground()
+    ? 1
+    : Math.min(Math.floor((4 * tokens * rows * cols) / longCost), Math.floor(tokens / 48));
+  if (count <= 1) return tokens === 0 ? [] : [() => linear.apply(input, tokens, output, epilogue)];
+  return Array.from({ length: count }, (_, piece) => {
+    const [first, end] = [piece, piece + 1].map((index) => Math.floor((index * tokens) / count));
+    const own = { ...epilogue, residual: epilogue.residual?.subarray(first * rows, end * rows) };
+    return () =>
+      linear.apply(
+        input.subarray(first * cols, end * cols),
+        end - first,
+        output.subarray(first * rows, end * rows),
+        own,
+      );
+  });
 }
 
 function productStep(linear: Linear, product: Product): Implementation {
@@ -53,16 +80,35 @@ function productStep(linear: Linear, product: Product): Implementation {
       const addend = inputs[2];
       const isResidual = addend?.type === input.type && scale === 1 && addendScale === 1 && sameDims(addend.dims, dims);
       const output = allocate(input.type, dims);
-      const tokens = output.data.length / linear.rows;
+      const target = floatsOf(output);
       const residual = isResidual ? floatsOf(addend) : undefined;
-      if (tokens > 0) linear.apply(floatsOf(input), tokens, floatsOf(output), { bias, activation, residual });
-      const result = scaled(output, scale, allocate);
-      return [addend && !isResidual ? binary.add(result, scaled(addend, addendScale, allocate), allocate) : result];
+      return {
+        pieces: productPieces(linear, floatsOf(input), target, { bias, activation, residual }),
+        cost: Math.max(target.length, readingCost * linear.rows) * linear.cols,
+        target,
+        repeatable: !isHead && scale === 1 && (isResidual || !addend),
+        results() {
+          const result = scaled(output, scale, allocate);
+          return [addend && !isResidual ? binary.add(result, scaled(addend, addendScale, allocate), allocate) : result];
+        },
+      };
     },
     describe(inputs, run) {
       const dims = outputDims(inputs);
       return { weight, kernel: linear.kernel(isCut(dims, run) ? dims[0] : span(dims, 0) / linear.rows) };
     },
+  };
+}
+
+/** A MatMul of two computed values. On floats it is one kernel call, which can go to the background. */
+export function computedProduct(multiply: Compute): Implementation["compute"] {
+  return (inputs, allocate) => {
+    const [left, right] = inputs as Value[];
+    const cost = Math.max(left.data.length * (right.dims.at(-1) ?? 1), right.data.length * (left.dims.at(-2) ?? 1));
+    if (cost < longCost || !(left.data instanceof Float32Array) || !hasBackground()) return multiply(inputs, allocate);
+    const pieces: (() => void)[] = [];
+    const output = multiplyMatrices(left, right, allocate, { putOff: (piece) => pieces.push(piece) });
+    return { pieces, cost, target: floatsOf(output), repeatable: false, results: () => [output] };
   };
 }
 

@@ -1,6 +1,6 @@
 /** One graph's nodes, with the queries and the one edit that fusions need. */
 import type { Constants } from "../execute/constants.js";
-import type { Implementation, Inputs, Run } from "../execute/step.js";
+import type { Implementation, Inputs, Run, Task } from "../execute/step.js";
 import type { Node } from "../onnx/ir.js";
 import { nodeReads } from "../onnx/traverse.js";
 import type { Allocate } from "../ops/operator.js";
@@ -45,7 +45,8 @@ export function isFloat(value: Pick<Value, "type">): boolean {
 
 /** A fast path for a pattern. It returns undefined for ranks, shapes or types that it does not cover. */
 export interface Shortcut extends Pick<Implementation, "acceptsView"> {
-  compute(inputs: Inputs, allocate: Allocate, run: Run): Value[] | undefined;
+  /** @param general The pattern's own nodes, for a task that finds out too late that it should have declined. */
+  compute(inputs: Inputs, allocate: Allocate, run: Run, general: Implementation): Value[] | Task | undefined;
 }
 
 export class Rewriter {
@@ -154,6 +155,6 @@ function guarded(shortcut: Shortcut, general: Implementation): Implementation {
   return {
     acceptsView: shortcut.acceptsView,
     compute: (inputs, allocate, run) =>
-      shortcut.compute(inputs, allocate, run) ?? general.compute(inputs, allocate, run),
+      shortcut.compute(inputs, allocate, run, general) ?? general.compute(inputs, allocate, run),
   };
 }

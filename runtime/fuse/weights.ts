@@ -5,9 +5,10 @@ import { DOMAIN, readPacked, VERSION } from "../formats/operators.js";
 import { pack, unpack } from "../formats/pack.js";
 import { transposedWeight } from "../formats/transposed.js";
 import type { ActivationMode, PackedWeight } from "../formats/weight.js";
+import type { Arena } from "../kernels/arena.js";
 import { prepareDense } from "../linear/dense.js";
 import type { Linear } from "../linear/linear.js";
-import { preparePacked } from "../linear/packed.js";
+import { preparePacked, reordersColumns } from "../linear/packed.js";
 import { readInt, readInts } from "../onnx/attributes.js";
 import { dataTypeOf } from "../onnx/data-types.js";
 import type { DataType, Node } from "../onnx/ir.js";
@@ -51,6 +52,9 @@ export class Weights {
   constructor(
     private readonly constants: Constants,
     private readonly opsets: ReadonlyMap<string, number>,
+    private readonly arena: Arena,
+    /** Whether the model mostly runs many tokens at once. */
+    private readonly batched: boolean,
   ) {
     const version = opsets.get(DOMAIN) ?? VERSION;
     if (version <= VERSION) return;
@@ -125,9 +129,13 @@ export class Weights {
     return { ...(pieces[0] as TracedWeight), parts, dims: [parts.reduce((sum, part) => sum + part.rows, 0), cols] };
   }
 
-  /** A convolution's weight with its input channels last. A packed one keeps its order, on which its pattern depends. */
+  /** A convolution's weight with its input channels last. Undefined when a pattern or grid depends on their order. */
   channelsLast(weight: TracedWeight): TracedWeight | undefined {
-    if (weight.parts.some((part) => part.transposed || this.#packedAs(part))) return undefined;
+    const isFixed = (part: Part): boolean => {
+      const packed = this.#packedAs(part);
+      return part.transposed || (packed !== undefined && !reordersColumns(packed));
+    };
+    if (weight.parts.some(isFixed)) return undefined;
     return { ...weight, parts: weight.parts.map((part) => ({ ...part, channels: weight.dims[1] })) };
   }
 
@@ -159,13 +167,26 @@ export class Weights {
     const packed = this.#packed.get(part.name);
     const byMode = this.#prepared.get(keyOf(part)) ?? new Map<string, Linear>();
     this.#prepared.set(keyOf(part), byMode);
-    const modeKey = packed ? JSON.stringify(mode ?? {}) : "";
-    if (!byMode.has(modeKey)) {
-      // Packing a transposed weight again keeps its product sparse.
-      const upright = packed && part.transposed ? pack(transposedWeight(unpack(packed))) : packed;
-      byMode.set(modeKey, upright ? preparePacked(upright, mode) : this.#prepareDense(part));
-    }
+    // Only the packed kernels skip the weights of zeroed inputs.
+    const usesPacked = packed !== undefined || (Boolean(mode?.sparsity) && !part.channels);
+    const modeKey = usesPacked ? JSON.stringify(mode ?? {}) : "";
+    if (!byMode.has(modeKey))
+      byMode.set(modeKey, usesPacked ? this.#preparePacked(part, mode) : this.#prepareDense(part));
     return byMode.get(modeKey) as Linear;
+  }
+
+  /** The part as a packed [out, in] matrix. Packing a transposed weight again keeps its product sparse. */
+  #upright({ name, rows, cols, transposed }: Part): PackedWeight {
+    const packed = this.#packed.get(name);
+    if (packed) return transposed ? pack(transposedWeight(unpack(packed))) : packed;
+    const stored = this.constants.read(name);
+    const values = floatsOf(transposed ? transpose(stored, [1, 0], allocate) : stored);
+    return pack({ rows, cols, values, precision: { kind: "f32" } });
+  }
+
+  #preparePacked(part: Part, mode: ActivationMode | undefined): Linear {
+    const use = { channels: part.channels, batched: this.batched };
+    return ownedBy(this.arena, preparePacked(this.#upright(part), mode, use));
   }
 
   #prepareDense({ name, rows, cols, transposed, channels }: Part): Linear {
@@ -173,6 +194,14 @@ export class Weights {
     if (channels) value = transpose({ ...value, dims: [rows, channels, cols / channels] }, [0, 2, 1], allocate);
     return prepareDense(floatsOf(value), rows, cols, transposed);
   }
+}
+
+/** A packed layer may lay its weights out again when it first meets many tokens. */
+function ownedBy(arena: Arena, linear: Linear): Linear {
+  return {
+    ...linear,
+    apply: (input, tokens, output, epilogue) => arena.own(() => linear.apply(input, tokens, output, epilogue)),
+  };
 }
 
 function keyOf({ name, transposed, channels }: Omit<Part, "rows" | "cols">): string {

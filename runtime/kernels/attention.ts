@@ -78,11 +78,13 @@ const kernels = defineKernels({
   },
 });
 
-// Reused, because handing native code a new typed array costs an allocation.
-const strides: Strides = new Float64Array(15);
+// Decoding reuses this, because handing native code a new typed array costs an allocation.
+const sharedStrides: Strides = new Float64Array(15);
 
 export function attention(problem: AttentionProblem): void {
   const { batch, heads, queries, keys, headSize, query, key, value, output, mask } = problem;
+  // A long call may run in the background, after this function has been called again.
+  const strides = batch * heads * queries * keys > 1 << 16 ? new Float64Array(15) : sharedStrides;
   [query, key, value, output, mask].forEach((view, index) => {
     strides[3 * index] = view?.batchStride ?? 0;
     strides[3 * index + 1] = view?.headStride ?? 0;

@@ -1,5 +1,5 @@
 /** Products with a constant float matrix, stored as panels: [rows / panelWidth][cols][panelWidth], padded with zeros. */
-import { type EpilogueArguments, epilogueStore } from "./activation.js";
+import { activationFunction, type EpilogueArguments, epilogueStore } from "./activation.js";
 import { defineKernels } from "./define.js";
 
 const twinPanelWidth = 4;
@@ -7,6 +7,22 @@ const twinPanelWidth = 4;
 function panelIndex(row: number, col: number, cols: number): number {
   const lane = row % twinPanelWidth;
   return (row - lane) * cols + col * twinPanelWidth + lane;
+}
+
+function multiplyRows(
+  panels: Float32Array,
+  [rows, cols, tokens]: readonly number[],
+  inputAt: (token: number, col: number) => number,
+  store: (token: number, row: number, sum: number) => void,
+): void {
+  for (let row = 0; row < rows; row++) {
+    const start = panelIndex(row, 0, cols);
+    for (let token = 0; token < tokens; token++) {
+      let sum = 0;
+      for (let col = 0; col < cols; col++) sum += panels[start + col * twinPanelWidth] * inputAt(token, col);
+      store(token, row, sum);
+    }
+  }
 }
 
 export const denseKernels = defineKernels({
@@ -31,14 +47,29 @@ export const denseKernels = defineKernels({
     ...epilogue: EpilogueArguments
   ): void {
     const store = epilogueStore(output, ...epilogue);
-    for (let row = 0; row < rows; row++) {
-      const start = panelIndex(row, 0, cols);
-      for (let token = 0; token < tokens; token++) {
-        let sum = 0;
-        for (let col = 0; col < cols; col++) sum += panels[start + col * twinPanelWidth] * input[token * cols + col];
-        store(token, row, sum);
-      }
-    }
+    multiplyRows(panels, [rows, cols, tokens], (token, col) => input[token * cols + col], store);
+  },
+
+  /** `denseApply` on `Patches`, with the activation `last` after the residual. */
+  densePatchProduct(
+    panels: Float32Array,
+    rows: number,
+    cols: number,
+    image: Float32Array,
+    starts: Int32Array,
+    runs: Int32Array,
+    last: number,
+    output: Float32Array,
+    ...epilogue: EpilogueArguments
+  ): void {
+    const [store, activate, [stride]] = [epilogueStore(output, ...epilogue), activationFunction(last), epilogue];
+    const length = cols / runs.length;
+    const inputAt = (token: number, col: number): number =>
+      image[starts[token] + runs[Math.floor(col / length)] + (col % length)];
+    multiplyRows(panels, [rows, cols, starts.length], inputAt, (token, row, sum) => {
+      store(token, row, sum);
+      output[token * stride + row] = activate(output[token * stride + row]);
+    });
   },
 
   denseLookup(panels: Float32Array, rows: number, cols: number, indices: Int32Array, output: Float32Array): void {

@@ -1,4 +1,4 @@
-import { epilogueArguments } from "../kernels/activation.js";
+import { activationCodes, epilogueArguments } from "../kernels/activation.js";
 import { denseKernels } from "../kernels/dense.js";
 import { residentArray } from "../kernels/resident.js";
 import type { Linear } from "./linear.js";
@@ -16,6 +16,10 @@ export function prepareDense(values: Float32Array, rows: number, cols: number, t
     cols,
     apply: (input, tokens, output, epilogue) =>
       denseKernels.denseApply(panels, rows, cols, input, tokens, output, ...epilogueArguments(rows, epilogue)),
+    applyToPatches({ image, starts, runs }, output, epilogue, last = "none") {
+      const finish = epilogueArguments(rows, epilogue);
+      denseKernels.densePatchProduct(panels, rows, cols, image, starts, runs, activationCodes[last], output, ...finish);
+    },
     lookup: (indices, output) => denseKernels.denseLookup(panels, rows, cols, indices, output),
     kernel: () => "dense f32",
   };

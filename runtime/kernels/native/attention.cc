@@ -27,23 +27,29 @@ struct Head {
 
 // A decoding step reads each key and value once and packs nothing.
 void attendOne(const Head& head, size_t query) {
-  constexpr size_t together = 4, prefetchRows = 8, columns = 8;
+  constexpr size_t together = 4, prefetchRows = 16, valuesAhead = 64, columns = 8;
   const size_t keys = head.visibleTo(query), size = head.headSize;
   const float* q = head.query + query * head.queryStride;
   const float* mask = head.mask ? head.mask + query * head.maskStride : nullptr;
   Scratch<float> scores(keys + together);
+  // A head's cache is too short for the hardware to see a stream in it, and the weights have evicted it since the last step.
+  const auto prefetch = [](const float* row, size_t count) {
+    for (size_t d = 0; d < count; d += 16) __builtin_prefetch(row + d);
+  };
+  for (size_t j = 0; j < smaller(prefetchRows, keys); j++) prefetch(head.key + j * head.keyStride, size);
   for (size_t j = 0; j < keys; j += together) {
     Floats partial[together] = {};
     const float* rows[together];
     SPARSEC_UNROLL
     for (size_t r = 0; r < together; r++) rows[r] = head.key + smaller(j + r, keys - 1) * head.keyStride;
+    for (size_t next = j + prefetchRows; next < j + prefetchRows + together; next++) {
+      if (next < keys) prefetch(head.key + next * head.keyStride, size);
+    }
+    for (size_t r = j; r < smaller(j + together, smaller(keys, valuesAhead)); r++) prefetch(head.value + r * head.valueStride, head.valueSize);
     for (size_t d = 0; d < size; d += lanes) {
       const Floats factor = loadPartial(q + d, size - d);
       SPARSEC_UNROLL
-      for (size_t r = 0; r < together; r++) {
-        __builtin_prefetch(rows[r] + prefetchRows * head.keyStride + d);
-        partial[r] = fma(factor, loadPartial(rows[r] + d, size - d), partial[r]);
-      }
+      for (size_t r = 0; r < together; r++) partial[r] = fma(factor, loadPartial(rows[r] + d, size - d), partial[r]);
     }
     SPARSEC_UNROLL
     for (size_t r = 0; r < together; r++) scores[j + r] = reduceSum(partial[r]) * head.scale;
@@ -60,7 +66,7 @@ void attendOne(const Head& head, size_t query) {
       SPARSEC_UNROLL
       for (size_t c = 0; c < columns; c++) {
         if (c * lanes >= count) break;
-        if (c * lanes % 16 == 0) __builtin_prefetch(row + prefetchRows * head.valueStride + c * lanes);
+        if (c * lanes % 16 == 0 && j + valuesAhead < keys) __builtin_prefetch(row + valuesAhead * head.valueStride + c * lanes);
         sums[c] = fma(weight, loadPartial(row + c * lanes, count - c * lanes), sums[c]);
       }
     }

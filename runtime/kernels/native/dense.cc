@@ -64,6 +64,44 @@ void denseApply(In<float> panels, size_t rows, size_t cols, In<float> input, siz
 }
 SPARSEC_KERNEL(denseApply);
 
+size_t largestOffset(In<int32_t> offsets) {
+  int32_t least = 0, most = 0;
+  for (size_t i = 0; i < offsets.size; i++) least = smaller(least, offsets[i]), most = larger(most, offsets[i]);
+  require(least == 0, "an offset is negative");
+  return most;
+}
+
+void densePatchProduct(In<float> panels, size_t rows, size_t cols, In<float> image, In<int32_t> starts, In<int32_t> runs, int last,
+                       Out<float> output, size_t stride, OptionalIn<float> bias, int activation, OptionalIn<float> residual) {
+  require(cols > 0 && runs.size > 0 && cols % runs.size == 0, "the runs must divide the columns");
+  const float* weights = panels.first(panelElements(rows, cols));
+  const Epilogue epilogue(starts.size, rows, output, stride, bias, activation, residual);
+  const Activation lastActivation = activationOf(last);
+  if (starts.size == 0 || rows == 0) return;
+  const size_t length = cols / runs.size, deepest = divideUp(length, divideUp(length, blockDepth));
+  image.first(checkedSum(largestOffset(starts), largestOffset(runs), length));
+  const FlushSubnormals flush;
+  Blocking(starts.size, rows, cols, blockRowsOf<float> / 2, panelWidth).forEach([&](size_t token, size_t tokens, size_t row, size_t count) {
+    const size_t sumStride = roundUp(count, panelWidth) + lanes;
+    Scratch<float> sums(tokens * sumStride);
+    for (size_t col = 0, depth; col < cols; col += depth) {
+      depth = smaller(deepest, length - col % length);
+      const LooseRows left{image.data + runs[col / length] + col % length, starts.data + token, tokens};
+      for (size_t r = 0; r < count; r += panelWidth) {
+        const float* panel = weights + (row + r) * cols + col * panelWidth;
+        const float* next = r + panelWidth < count ? panel + cols * panelWidth : panel - r * cols + depth * panelWidth;
+        multiplyPanel(left, panel, depth, sums.data + r, sumStride, col > 0, next);
+      }
+    }
+    for (size_t t = 0; t < tokens; t++) {
+      epilogue.store(token + t, row, sums.data + t * sumStride, count);
+      float* stored = epilogue.output + (token + t) * stride + row;
+      if (lastActivation != Activation::none) activateRange(lastActivation, stored, stored, count);
+    }
+  });
+}
+SPARSEC_KERNEL(densePatchProduct);
+
 void denseLookup(In<float> panels, size_t rows, size_t cols, In<int32_t> indices, Out<float> output) {
   const float* weights = panels.first(panelElements(rows, cols));
   float* target = output.first(checkedProduct(indices.size, cols));

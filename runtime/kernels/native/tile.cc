@@ -35,6 +35,8 @@ template <size_t width, class T> void pack(Operand<T> source, size_t count, size
 
 template <class T> struct Tile {
   const T *strip, *panel;
+  // Null for a packed strip.
+  const int32_t* starts;
   size_t depth;
   T* sums;
   size_t sumStride;
@@ -43,9 +45,9 @@ template <class T> struct Tile {
   size_t upcomingStep;
 };
 
-template <size_t rows, class T> void multiplyTile(const Tile<T>& tile, size_t rowCount) {
+template <size_t rows, bool loose, class T> void multiplyTile(const Tile<T>& tile, size_t rowCount) {
   if constexpr (rows > 1) {
-    if (rowCount < rows) return multiplyTile<rows - 1>(tile, rowCount);
+    if (rowCount < rows) return multiplyTile<rows - 1, loose>(tile, rowCount);
   }
   constexpr size_t half = lanesOf<T>;
   Vector<T> low[rows], high[rows];
@@ -55,6 +57,9 @@ template <size_t rows, class T> void multiplyTile(const Tile<T>& tile, size_t ro
     high[r] = tile.accumulate ? load(tile.sums + r * tile.sumStride + half) : Vector<T>{};
   }
   const T *strip = tile.strip, *panel = tile.panel;
+  ptrdiff_t starts[rows];
+  SPARSEC_UNROLL
+  for (size_t r = 0; r < rows; r++) starts[r] = loose ? tile.starts[r] : r;
   const char* upcoming = tile.upcoming;
   const size_t upcomingStep = tile.upcomingStep;
   const auto step = [&]() __attribute__((always_inline)) {
@@ -63,11 +68,11 @@ template <size_t rows, class T> void multiplyTile(const Tile<T>& tile, size_t ro
     const Vector<T> first = load(panel), second = load(panel + half);
     SPARSEC_UNROLL
     for (size_t r = 0; r < rows; r++) {
-      const Vector<T> factor = broadcast(strip[r]);
+      const Vector<T> factor = broadcast(strip[starts[r]]);
       low[r] = fma(factor, first, low[r]);
       high[r] = fma(factor, second, high[r]);
     }
-    panel += 2 * half, strip += tileRows, upcoming += upcomingStep;
+    panel += 2 * half, strip += loose ? 1 : tileRows, upcoming += upcomingStep;
   };
   size_t left = tile.depth;
   if constexpr (rows == tileRows) {
@@ -83,6 +88,20 @@ template <size_t rows, class T> void multiplyTile(const Tile<T>& tile, size_t ro
   }
 }
 
+// `stripSize` elements lead from one packed strip to the next.
+template <bool loose, class T> SPARSEC_INLINE void multiplyTiles(Tile<T> tile, size_t rows, size_t stripSize) {
+  if (rows == 0) return;
+  // The tiles share the prefetching evenly, so that memory is busy for as long as the arithmetic is.
+  tile.upcomingStep = divideUp(2 * vectorBytes, divideUp(rows, tileRows));
+  for (size_t row = 0; row < rows; row += tileRows) {
+    multiplyTile<tileRows, loose>(tile, rows - row);
+    if constexpr (loose) tile.starts += tileRows;
+    tile.strip += stripSize;
+    tile.sums += tileRows * tile.sumStride;
+    tile.upcoming += tile.upcomingStep * tile.depth;
+  }
+}
+
 }  // namespace
 
 template <class T> void packStrips(Operand<T> source, size_t count, size_t depth, T* strips) {
@@ -95,16 +114,13 @@ template <class T> void packPanels(Operand<T> source, size_t count, size_t depth
 
 template <class T>
 void multiplyPanel(Strips<T> strips, const T* panel, size_t depth, T* sums, size_t sumStride, bool accumulate, const T* upcoming) {
-  if (strips.rows == 0) return;
-  // The tiles share the prefetching evenly, so that memory is busy for as long as the arithmetic is.
-  const size_t step = divideUp(2 * vectorBytes, divideUp(strips.rows, tileRows));
-  Tile<T> tile{strips.data, panel, depth, sums, sumStride, accumulate, reinterpret_cast<const char*>(upcoming), step};
-  for (size_t row = 0; row < strips.rows; row += tileRows) {
-    multiplyTile<tileRows>(tile, strips.rows - row);
-    tile.strip += tileRows * strips.depth;
-    tile.sums += tileRows * sumStride;
-    tile.upcoming += step * depth;
-  }
+  const Tile<T> first{strips.data, panel, nullptr, depth, sums, sumStride, accumulate, reinterpret_cast<const char*>(upcoming), 0};
+  multiplyTiles<false>(first, strips.rows, tileRows * strips.depth);
+}
+
+void multiplyPanel(LooseRows left, const float* panel, size_t depth, float* sums, size_t sumStride, bool accumulate, const float* upcoming) {
+  const Tile<float> first{left.data, panel, left.starts, depth, sums, sumStride, accumulate, reinterpret_cast<const char*>(upcoming), 0};
+  multiplyTiles<true>(first, left.rows, 0);
 }
 
 template <class T>

@@ -43,6 +43,16 @@ template <class T> struct Strips {
 template <class T>
 void multiplyPanel(Strips<T> strips, const T* panel, size_t depth, T* sums, size_t sumStride, bool accumulate, const T* upcoming);
 
+// Rows that are read where they lie: entry (i, p) is data[starts[i] + p].
+struct LooseRows {
+  const float* data;
+  const int32_t* starts;
+  size_t rows;
+};
+
+// The same product. With few panels to a row, packing the rows would cost more than it saves.
+void multiplyPanel(LooseRows left, const float* panel, size_t depth, float* sums, size_t sumStride, bool accumulate, const float* upcoming);
+
 // A whole operand packed by all threads, in blocks of blockDepth.
 template <class T> struct PackedOperand {
   enum Side { left, right };

@@ -16,12 +16,22 @@ export interface View {
   readonly strides: readonly number[];
 }
 
+/** By length. Handing native code a new typed array costs more than a short copy does. */
+const nativeLayouts: Int32Array[] = [];
+
+function nativeLayout(layout: readonly number[]): Int32Array {
+  nativeLayouts[layout.length] ??= new Int32Array(layout.length);
+  const numbers = nativeLayouts[layout.length];
+  for (let index = 0; index < layout.length; index++) numbers[index] = layout[index];
+  return numbers;
+}
+
 export function copyView(source: View, target: View, dims: readonly number[]): void {
   const count = elementCount(dims);
   if (count === 0) return;
   const layout = layoutOf(dims, source.strides, target.strides);
   if (count <= smallTensor) copyTwins.copyStrided(source.data, source.offset, target.data, target.offset, layout);
-  else copyKernels.copyStrided(source.data, source.offset, target.data, target.offset, new Int32Array(layout));
+  else copyKernels.copyStrided(source.data, source.offset, target.data, target.offset, nativeLayout(layout));
 }
 
 /** Gathers a strided view of `input` into a tensor of its own. */

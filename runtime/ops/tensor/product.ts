@@ -13,6 +13,8 @@ export interface ProductOptions {
   readonly transposeA?: boolean;
   readonly transposeB?: boolean;
   readonly alpha?: number;
+  /** Is handed the kernel call of a float32 product, which is then left for the caller to make. */
+  readonly putOff?: (call: () => void) => void;
 }
 
 function swapLastAxes(input: Value, allocate: Allocate): Value {
@@ -69,7 +71,9 @@ export function multiplyMatrices(left: Value, right: Value, allocate: Allocate, 
     }
   } else {
     const [x, y, z] = [a.data, b.data, output.data] as Float32Array[];
-    blas.gemmBatched(flipA, flipB, rows, n, k, alpha, x, aOffsets, y, bOffsets, z);
+    const call = (): void => blas.gemmBatched(flipA, flipB, rows, n, k, alpha, x, aOffsets, y, bOffsets, z);
+    if (options.putOff) options.putOff(call);
+    else call();
   }
   return output;
 }

@@ -1,6 +1,13 @@
 import { expect, test } from "vitest";
 import { prepareDense } from "../../../runtime/linear/dense.js";
-import { backends, expectMatchesTwin, expectRefused, onBackend, randomFloats } from "../../support/backends.js";
+import {
+  backends,
+  expectClose,
+  expectMatchesTwin,
+  expectRefused,
+  onBackend,
+  randomFloats,
+} from "../../support/backends.js";
 
 const activations = ["none", "relu", "gelu", "gelu-tanh", "silu"];
 
@@ -75,4 +82,32 @@ test("short arrays and indices outside the table are refused", () => {
   expectRefused(() => linear().apply(floats(6), 2, floats(4), { bias: floats(1) }));
   expectRefused(() => linear().apply(floats(6), 2, floats(4), { residual: floats(3) }));
   for (const index of [-1, 2]) expectRefused(() => linear().lookup(Int32Array.of(index), floats(3)));
+});
+
+test.each([
+  [1, 1, 1, 1],
+  [5, 17, 7, 21],
+  [13, 33, 3, 300],
+  [100, 290, 2, 9],
+])("%i patches for %i outputs in %i runs of %i give what their gathered rows do", (tokens, rows, runCount, length) => {
+  const cols = runCount * length;
+  const starts = Int32Array.from({ length: tokens }, (_, token) => (token * 37) % 101);
+  const runs = Int32Array.from({ length: runCount }, (_, run) => (run * 53) % 71);
+  const image = randomFloats(Math.max(...starts) + Math.max(...runs) + length, 2);
+  const gathered = Float32Array.from(
+    [...starts].flatMap((start) => [...runs].flatMap((run) => [...image.subarray(start + run, start + run + length)])),
+  );
+  const epilogue = { bias: randomFloats(rows, 3), activation: "silu", residual: randomFloats(tokens * rows, 4) };
+  const linear = () => prepareDense(randomFloats(rows * cols), rows, cols, false);
+  const [expected, actual] = [new Float32Array(tokens * rows), new Float32Array(tokens * rows)];
+  for (const backend of backends) {
+    onBackend(backend, () => {
+      linear().apply(gathered, tokens, expected, epilogue);
+      linear().applyToPatches({ image, starts, runs }, actual, epilogue, "relu");
+    });
+    const rectified = expected.map((value) => Math.max(value, 0));
+    expectClose(actual, rectified, 5e-5, backend.name);
+  }
+  expectRefused(() => linear().applyToPatches({ image: image.subarray(1), starts, runs }, actual, {}));
+  expectRefused(() => linear().applyToPatches({ image, starts: starts.with(0, -1), runs }, actual, {}));
 });

@@ -1,5 +1,5 @@
-// The only file that connects kernels to Node-API.
-#include <node_api.h>
+// Connects kernels to Node-API.
+#include "addon.h"
 
 #include <cstdio>
 
@@ -9,16 +9,20 @@
 #include <dlfcn.h>
 #endif
 
-#include "../kernel.h"
 #include "failure.h"
+#include "scratch.h"
 
 namespace sparsec {
 
 void fail(const char* message) { throw Failure{message}; }
 
-namespace {
-
-using binding::Registration;
+napi_value rangeError(napi_env env, const char* kernel, const char* message) {
+  char text[256];
+  std::snprintf(text, sizeof text, "%s: %s", kernel, message);
+  napi_value string, error = nullptr;
+  if (napi_create_string_utf8(env, text, NAPI_AUTO_LENGTH, &string) == napi_ok) napi_create_range_error(env, nullptr, string, &error);
+  return error;
+}
 
 Argument readArgument(napi_env env, napi_value value) {
   Argument argument{Kind::other, nullptr, 0, 0};
@@ -38,6 +42,10 @@ Argument readArgument(napi_env env, napi_value value) {
   return argument;
 }
 
+namespace {
+
+using binding::Registration;
+
 napi_value callKernel(napi_env env, napi_callback_info info) {
   napi_value values[binding::maxArguments];
   Argument arguments[binding::maxArguments];
@@ -53,11 +61,28 @@ napi_value callKernel(napi_env env, napi_callback_info info) {
     if (result.kind == Kind::number) napi_create_double(env, result.number, &returned);
     if (result.kind == Kind::boolean) napi_get_boolean(env, result.number != 0, &returned);
   } catch (const Failure& failure) {
-    char text[256];
-    std::snprintf(text, sizeof text, "%s: %s", kernel.name, failure.message);
-    napi_throw_range_error(env, nullptr, text);
+    napi_throw(env, rangeError(env, kernel.name, failure.message));
   }
   return returned;
+}
+
+// Takes an array of ArrayBuffers. Detaching one frees its memory at once.
+napi_value freeBuffers(napi_env env, napi_callback_info info) {
+  napi_value buffers, buffer;
+  size_t count = 1;
+  uint32_t length = 0;
+  if (napi_get_cb_info(env, info, &count, &buffers, nullptr, nullptr) == napi_ok) napi_get_array_length(env, buffers, &length);
+  for (uint32_t index = 0; index < length && napi_get_element(env, buffers, index, &buffer) == napi_ok; index++) {
+    napi_detach_arraybuffer(env, buffer);
+  }
+  trimMemory();
+  return nullptr;
+}
+
+void exportFunction(napi_env env, napi_value exports, const char* name, napi_callback call, const Registration* kernel = nullptr) {
+  napi_value function;
+  napi_create_function(env, name, NAPI_AUTO_LENGTH, call, const_cast<Registration*>(kernel), &function);
+  napi_set_named_property(env, exports, name, function);
 }
 
 // Node unloads an addon when the worker thread that loaded it ends, but the pool's threads still run its code.
@@ -80,9 +105,11 @@ SPARSEC_KERNEL(setThreadCount);
 NAPI_MODULE_INIT() {
   using namespace sparsec;
   pinLibrary();
+  exportFunction(env, exports, "callInBackground", callInBackground);
+  exportFunction(env, exports, "freeBuffers", freeBuffers);
   for (const Registration* kernel = Registration::last; kernel; kernel = kernel->next) {
     bool taken = false;
-    napi_value name, function;
+    napi_value name;
     napi_create_string_utf8(env, kernel->name, NAPI_AUTO_LENGTH, &name);
     napi_has_own_property(env, exports, name, &taken);
     if (taken) {
@@ -91,8 +118,7 @@ NAPI_MODULE_INIT() {
       napi_throw_error(env, nullptr, text);
       return nullptr;
     }
-    napi_create_function(env, kernel->name, NAPI_AUTO_LENGTH, callKernel, const_cast<Registration*>(kernel), &function);
-    napi_set_property(env, exports, name, function);
+    exportFunction(env, exports, kernel->name, callKernel, kernel);
   }
   return exports;
 }

@@ -1,8 +1,14 @@
 // A stack of reusable buffers for each thread, so that a kernel call allocates nothing once it is warm.
+#include "scratch.h"
+
 #include <cstdlib>
+#include <mutex>
 
 #ifdef __linux__
 #include <sys/mman.h>
+#endif
+#ifdef __GLIBC__
+#include <malloc.h>
 #endif
 
 #include "../kernel.h"
@@ -25,14 +31,39 @@ struct Stack {
     }
   } buffers[maxDepth] = {};
   size_t depth = 0;
-  ~Stack() {
+  void clear() {
     for (Buffer& buffer : buffers) buffer.clear();
   }
+  ~Stack() { clear(); }
 };
 
 thread_local Stack stack;
 
+// Never destroyed, because a call may be running when the process ends.
+struct Background {
+  Stack stack;
+  std::mutex mutex;
+}& background = *new Background;
+
 }  // namespace
+
+BackgroundScratch::BackgroundScratch() {
+  background.mutex.lock();
+  std::swap(stack.buffers, background.stack.buffers);
+}
+
+BackgroundScratch::~BackgroundScratch() {
+  std::swap(stack.buffers, background.stack.buffers);
+  background.mutex.unlock();
+}
+
+void trimMemory() {
+  stack.clear();
+  if (const std::unique_lock<std::mutex> lock(background.mutex, std::try_to_lock); lock) background.stack.clear();
+#ifdef __GLIBC__
+  malloc_trim(0);
+#endif
+}
 
 void adviseHugePages([[maybe_unused]] void* memory, [[maybe_unused]] size_t bytes) {
 #ifdef MADV_HUGEPAGE

@@ -1,0 +1,197 @@
+import { SparsecError } from "../errors.js";
+import { preferHugePages } from "../kernels/memory.js";
+import { allocate } from "../ops/allocate.js";
+import type { Allocate } from "../ops/operator.js";
+import type { Value } from "../value.js";
+import type { Block } from "./pool.js";
+import type { Instruction, Program, Stretch } from "./program.js";
+import { Replay } from "./replay.js";
+import { atNode, type Inputs, type Run, type StepProfile, type Task } from "./step.js";
+import { longCost, perform, performLong } from "./task.js";
+import { View } from "./view.js";
+import { Retained, type Workspace } from "./workspace.js";
+
+type Results = readonly Value[] | Promise<readonly Value[]>;
+
+/** The values of one program during one run. */
+export class Frame {
+  readonly slots: (Value | undefined)[];
+  /** The pooled block that each slot holds. */
+  readonly #blocks: (Block | undefined)[];
+  /** The blocks of a long task, until it is over. */
+  #waiting: Block[] | undefined;
+  #position = 0;
+  /** The replay that the instructions before this one have been added to. */
+  #recording: Replay | undefined;
+
+  constructor(
+    private readonly program: Program,
+    given: Inputs,
+    private readonly run: Run,
+    private readonly workspace: Workspace,
+  ) {
+    this.slots = program.frame.slice();
+    this.#blocks = new Array(this.slots.length);
+    // The caller holds the inputs for as long as this program runs.
+    for (const [index, slot] of program.inputs.entries()) if (slot !== 0) this.slots[slot] = given[index];
+  }
+
+  readonly #allocateOutput: Allocate = (type, dims) => {
+    const value = allocate(type, dims);
+    preferHugePages(value.data);
+    this.run.owned.add(value.data.buffer);
+    return value;
+  };
+
+  #clear(slot: number): void {
+    const block = this.#blocks[slot];
+    if (block !== undefined) this.run.pool.release(block);
+    this.slots[slot] = this.#blocks[slot] = undefined;
+  }
+
+  #inputsOf({ step, inputs }: Instruction): Inputs {
+    const values = new Array<Value | undefined>(inputs.length);
+    for (let index = 0; index < inputs.length; index++) {
+      const slot = inputs[index];
+      const value = this.slots[slot];
+      if (value instanceof View && step.remembered !== "dims" && !step.acceptsView?.(index)) {
+        const copy = value.contiguous(this.run.pool.allocate);
+        this.#clear(slot);
+        this.#blocks[slot] = this.run.pool.hold(copy);
+        this.slots[slot] = copy;
+      }
+      values[index] = this.slots[slot];
+    }
+    return values;
+  }
+
+  /** Plays the replay that starts at a position, if there is one and it still holds. Call before each instruction. */
+  replayAt(position: number): Replay | undefined {
+    this.#position = position;
+    const replay = this.workspace.replays[position];
+    if (replay === undefined) return undefined;
+    if (!this.run.profile && replay.play(this.slots)) {
+      this.#recording = undefined;
+      return replay;
+    }
+    this.workspace.replays[position] = undefined;
+    return undefined;
+  }
+
+  #record(): Replay {
+    // The event loop gets no turn within a replay.
+    if (this.#recording === undefined || this.#recording.cost > longCost / 2) {
+      this.#recording = new Replay(this.program.frame);
+      this.workspace.replays[this.#position] = this.#recording;
+    }
+    return this.#recording;
+  }
+
+  #compute(instruction: Instruction): Results {
+    const { run } = this;
+    const { step, memory, escapes } = instruction;
+    const retained = this.workspace.retained.get(instruction);
+    const repeated = retained?.repeat(this.slots, instruction.inputs);
+    if (retained && repeated) {
+      if (run.profile) perform(repeated);
+      else this.#record().addTask(this.slots, instruction, repeated, retained.results);
+      return retained.results;
+    }
+    this.#recording = undefined;
+    const inputs = this.#inputsOf(instruction);
+    const source = memory ? allocate : escapes ? this.#allocateOutput : (retained ?? run.pool).allocate;
+    const outcome = step.compute(inputs, source, run);
+    if (Array.isArray(outcome) || outcome instanceof Promise) return outcome;
+    if (outcome.cost >= longCost) return this.#performLong(outcome);
+    perform(outcome);
+    const results = outcome.results();
+    if (results instanceof Promise) return results;
+    if (!retained && !escapes) this.workspace.retained.set(instruction, new Retained(run.pool));
+    return retained?.keep(inputs, outcome, results) ?? results;
+  }
+
+  async #performLong(task: Task): Promise<Value[]> {
+    const { pool } = this.run;
+    const pieces = performLong(task, this.run);
+    this.#waiting = pool.holdFresh();
+    await pieces;
+    const results = task.results();
+    this.#waiting.push(...pool.holdFresh());
+    return results;
+  }
+
+  #profile(instruction: Instruction, profile: StepProfile[]): Results {
+    const { step } = instruction;
+    const inputs = instruction.inputs.map((slot) => this.slots[slot]);
+    const [recorded, start] = [profile.length, performance.now()];
+    const record = (results: readonly Value[]): readonly Value[] => {
+      const milliseconds = performance.now() - start;
+      // A step that ran a program of its own is represented by that program's steps.
+      if (profile.length > recorded) return results;
+      profile.push({ name: step.name, operator: step.operator, ...step.describe?.(inputs, this.run), milliseconds });
+      return results;
+    };
+    const results = this.#compute(instruction);
+    return results instanceof Promise ? results.then(record) : record(results);
+  }
+
+  #store(outputs: readonly number[], results: readonly Value[], pooled: boolean): void {
+    for (let index = 0; index < outputs.length; index++) {
+      if (outputs[index] === 0) continue;
+      if (results[index] === undefined) {
+        throw new SparsecError("model-invalid", "It names an output that its operator does not have.");
+      }
+      this.slots[outputs[index]] = results[index];
+      if (pooled) this.#blocks[outputs[index]] = this.run.pool.hold(results[index]);
+    }
+  }
+
+  #finish({ outputs, memory }: Instruction, results: readonly Value[]): void {
+    this.#store(outputs, memory ? memory.keep(this.slots, results) : results, memory === undefined);
+  }
+
+  /** Returns a promise only if the step does. */
+  perform(instruction: Instruction): Promise<void> | undefined {
+    try {
+      const { profile } = this.run;
+      const results = profile ? this.#profile(instruction, profile) : this.#compute(instruction);
+      if (results instanceof Promise) return this.#finishLater(instruction, results);
+      this.#finish(instruction, results);
+      return undefined;
+    } catch (error) {
+      throw atNode(error, instruction.step);
+    }
+  }
+
+  async #finishLater(instruction: Instruction, results: Promise<readonly Value[]>): Promise<void> {
+    try {
+      this.#finish(instruction, await results);
+    } catch (error) {
+      throw atNode(error, instruction.step);
+    }
+  }
+
+  /** Fills the outputs from memory, if what they depend on has not changed. */
+  recall({ memory, outputs }: Instruction | Stretch): boolean {
+    const results = memory?.recall(this.slots);
+    if (results !== undefined) this.#store(outputs, results, false);
+    return results !== undefined;
+  }
+
+  recallStretch(stretch: Stretch): boolean {
+    const recalled = this.recall(stretch);
+    if (!recalled || !this.#recording?.addStretch(this.slots, stretch)) this.#recording = undefined;
+    return recalled;
+  }
+
+  free(slots: readonly number[]): void {
+    for (let index = 0; index < slots.length; index++) this.#clear(slots[index]);
+    if (this.#waiting !== undefined) for (const block of this.#waiting) this.run.pool.release(block);
+    this.#waiting = undefined;
+    this.run.pool.sweep();
+  }
+
+  read(slots: readonly number[]): Value[] {
+    return slots.map((slot) => this.slots[slot] as Value);
+  }
+}

@@ -1,0 +1,78 @@
+/**
+ * Instructions in a row that only repeated themselves, reduced to their kernel calls. Weights stream through the
+ * caches between any two steps of decoding, so each object that the interpreter visits costs a trip to memory.
+ */
+import { type Call, logCalls, makeCall } from "../kernels/intercept.js";
+import type { Value } from "../value.js";
+import type { Instruction, Stretch } from "./program.js";
+import type { Inputs, Task } from "./step.js";
+import { perform } from "./task.js";
+
+type Slots = (Value | undefined)[];
+
+export class Replay {
+  /** How many instructions it stands for. */
+  length = 0;
+  /** Multiply-adds in all. */
+  cost = 0;
+  /** Slots from before it that nothing after it reads. */
+  readonly frees: number[] = [];
+  readonly #reads: number[] = [];
+  readonly #expected: Slots = [];
+  readonly #calls: Call[] = [];
+  readonly #writes: number[] = [];
+  readonly #written: Slots = [];
+
+  /** @param constants Slots that never change. */
+  constructor(private readonly constants: Inputs) {}
+
+  #knows(slot: number): boolean {
+    return (
+      slot === 0 || this.constants[slot] !== undefined || this.#writes.includes(slot) || this.#reads.includes(slot)
+    );
+  }
+
+  #add(slots: Inputs, reads: readonly number[], { outputs, frees }: Instruction | Stretch, results: Inputs): void {
+    for (const slot of reads) {
+      if (this.#knows(slot)) continue;
+      this.#reads.push(slot);
+      this.#expected.push(slots[slot]);
+    }
+    for (const [index, slot] of outputs.entries()) {
+      if (slot === 0) continue;
+      this.#writes.push(slot);
+      this.#written.push(results[index]);
+    }
+    for (const slot of frees) {
+      const index = this.#writes.indexOf(slot);
+      if (index < 0) this.frees.push(slot);
+      else for (const list of [this.#writes, this.#written]) list.splice(index, 1);
+    }
+    this.length++;
+  }
+
+  /** Performs a repeated task, and appends it. */
+  addTask(slots: Inputs, instruction: Instruction, task: Task, results: Inputs): void {
+    this.cost += task.cost;
+    const kernel = (): void => perform(task);
+    this.#calls.push(...(logCalls(kernel) ?? [{ name: instruction.step.name, kernel, args: [] }]));
+    this.#add(slots, instruction.inputs, instruction, results);
+  }
+
+  /** Appends a stretch that was recalled, unless it reads the shape of a value that may be new in each run. */
+  addStretch(slots: Inputs, stretch: Stretch): boolean {
+    if (!stretch.memory.dimsSlots.every((slot) => this.#knows(slot))) return false;
+    const results = stretch.outputs.map((slot) => slots[slot]);
+    this.#add(slots, stretch.memory.valueSlots, stretch, results);
+    return true;
+  }
+
+  /** False, with nothing done, unless the slots hold the values that it was recorded with. */
+  play(slots: Slots): boolean {
+    const reads = this.#reads;
+    for (let index = 0; index < reads.length; index++) if (slots[reads[index]] !== this.#expected[index]) return false;
+    for (let index = 0; index < this.#calls.length; index++) makeCall(this.#calls[index]);
+    for (let index = 0; index < this.#writes.length; index++) slots[this.#writes[index]] = this.#written[index];
+    return true;
+  }
+}

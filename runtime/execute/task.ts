@@ -1,0 +1,41 @@
+/** Steps that settle their shapes and memory first, and hand their arithmetic to the executor. */
+import { hasBackground, inBackground } from "../kernels/background.js";
+import { activeBackend } from "../kernels/define.js";
+import type { Value } from "../value.js";
+import type { Run, Task } from "./step.js";
+import { startTurn, turnIfDue } from "./turns.js";
+import { storageOf } from "./view.js";
+
+/** The multiply-adds that take two cores about 7 ms. Moving them to another thread costs a few percent of that. */
+export const longCost = 2 ** 29;
+
+const nothing = new Float32Array();
+
+/** The task of a step whose results are its input under other dims or strides. */
+export function viewTask(results: Value[]): Task {
+  return { pieces: [], cost: 0, target: nothing, repeatable: true, results: () => results };
+}
+
+/** The kernels' threads are shared, so a session with its own count claims it whenever it resumes. */
+export function claimThreads({ threads }: Run): void {
+  if (threads !== undefined && activeBackend().threads() !== threads) activeBackend().setThreads(threads);
+}
+
+export function perform({ pieces }: Task): void {
+  for (let index = 0; index < pieces.length; index++) pieces[index]();
+}
+
+/** Long pieces go to the background where there is one. Between any others, the event loop gets its turns. */
+export async function performLong({ pieces, cost, target }: Task, run: Run): Promise<void> {
+  const fed = run.feeds.map((feed) => storageOf(feed).buffer);
+  for (const piece of pieces) {
+    claimThreads(run);
+    if (hasBackground() && cost >= longCost * pieces.length) {
+      await inBackground(piece, target, fed);
+      startTurn();
+    } else {
+      piece();
+      await turnIfDue();
+    }
+  }
+}

@@ -1,0 +1,95 @@
+/**
+ * What a program keeps from run to run so that a decoding step costs little but its kernels. Each task with a small
+ * output writes to an array of its own, so the next step meets the very same value again, and repeats its last task
+ * without looking at a shape.
+ */
+import { alignedArray } from "../kernels/memory.js";
+import { arrayTypeOf, checkedCount } from "../ops/allocate.js";
+import { sameDims } from "../ops/define.js";
+import type { Allocate } from "../ops/operator.js";
+import type { Value } from "../value.js";
+import type { BufferPool } from "./pool.js";
+import type { Replay } from "./replay.js";
+import type { Inputs, Task } from "./step.js";
+import { storageOf, View } from "./view.js";
+
+/** Beyond this, arithmetic outweighs the interpreter, and sharing the pool's buffers keeps them in the cache. */
+const smallElements = 1 << 14;
+
+function isSmall(value: Value | undefined): boolean {
+  return value === undefined || storageOf(value).length <= smallElements;
+}
+
+function isSame(last: Value | undefined, next: Value): last is Value {
+  if (last === undefined || last instanceof View || next instanceof View) return false;
+  return last.data === next.data && last.type === next.type && sameDims(last.dims, next.dims);
+}
+
+/** One instruction's array, and its last task. */
+export class Retained {
+  #storage = new Float32Array();
+  #output = this.#storage;
+  #outputTaken = false;
+  #usedPool = false;
+  #inputs: Inputs = [];
+  #task: Task | undefined;
+  results: readonly Value[] = [];
+
+  constructor(private readonly pool: BufferPool) {}
+
+  get buffer(): ArrayBufferLike {
+    return this.#storage.buffer;
+  }
+
+  /** The last task, if the slots hold the values that it was made for. Otherwise it is forgotten. */
+  repeat(slots: Inputs, reads: readonly number[]): Task | undefined {
+    for (let index = 0; index < reads.length && this.#task; index++) {
+      if (slots[reads[index]] !== this.#inputs[index]) this.#task = undefined;
+    }
+    this.#outputTaken = this.#usedPool = false;
+    return this.#task;
+  }
+
+  readonly allocate: Allocate = (type, dims) => {
+    const count = checkedCount(dims);
+    if (this.#outputTaken || count > smallElements || (arrayTypeOf(type) as unknown) !== Float32Array) {
+      this.#usedPool = true;
+      return this.pool.allocate(type, dims);
+    }
+    if (count !== this.#output.length) {
+      if (count > this.#storage.length) this.#storage = alignedArray(Float32Array, count);
+      this.#output = this.#storage.subarray(0, count);
+    }
+    this.#outputTaken = true;
+    return { type, dims, data: this.#output };
+  };
+
+  /** Returns the results to use. Nothing large is kept, since it may be a feed, a cache or the pool's. */
+  keep(inputs: Inputs, task: Task, results: readonly Value[]): readonly Value[] {
+    const isLight = !this.#usedPool && results.every(isSmall);
+    const used =
+      results.length === 1 && isSame(this.results[0], results[0]) && this.#outputTaken ? this.results : results;
+    this.#task = task.repeatable && isLight && inputs.every(isSmall) ? task : undefined;
+    this.#inputs = this.#task ? inputs : [];
+    this.results = isLight ? used : [];
+    return used;
+  }
+}
+
+/** It serves one run at a time. */
+export class Workspace {
+  /** By instruction. */
+  readonly retained = new Map<object, Retained>();
+  /** By the position of their first instruction. */
+  readonly replays: (Replay | undefined)[];
+
+  constructor(instructions: number) {
+    this.replays = new Array(instructions).fill(undefined);
+  }
+
+  /** Whether a value lies in an array that the next run would overwrite. */
+  holdsAny(values: readonly Value[]): boolean {
+    const buffers = values.filter(isSmall).map((value) => storageOf(value).buffer);
+    return buffers.length > 0 && [...this.retained.values()].some(({ buffer }) => buffers.includes(buffer));
+  }
+}

@@ -1,0 +1,67 @@
+/** The windows of a convolution over a channel-last image, as the rows of a matrix. */
+import { copyInto, permuted, type Strided, stridedOf } from "../execute/view.js";
+import { forEachRun, layoutOf } from "../kernels/layout.js";
+import type { Patches } from "../linear/linear.js";
+import type { Allocate } from "../ops/operator.js";
+import { allAxes } from "../ops/tensor/axes.js";
+import { filled } from "../ops/tensor/move.js";
+import type { WindowAxis } from "../ops/window.js";
+import { elementCount, type Value } from "../value.js";
+
+export function channelsLast(value: Value): Strided {
+  return permuted(stridedOf(value), [0, ...allAxes(value.dims).slice(2), 1]);
+}
+
+/** The inverse of `channelsLast`. */
+export function channelsFirst(value: Value): Strided {
+  return permuted(stridedOf(value), [0, value.dims.length - 1, ...allAxes(value.dims).slice(1, -1)]);
+}
+
+/** The image inside its padding, with each pixel's channels side by side. */
+export function padded(image: Strided, axes: readonly WindowAxis[], allocate: Allocate): Strided {
+  const channels = image.dims[axes.length + 1];
+  const isInterleaved = channels === 1 || image.strides[axes.length + 1] === 1;
+  if (isInterleaved && axes.every(({ before, after }) => before + after === 0)) return image;
+  const sizes = axes.map(({ before, input, after }) => before + input + after);
+  const whole = stridedOf(filled(image.type, [image.dims[0], ...sizes, channels], 0, allocate));
+  const corner = axes.reduce((sum, { before }, axis) => sum + before * whole.strides[axis + 1], 0);
+  copyInto(image, whole.storage, corner, whole.strides);
+  return whole;
+}
+
+/** [batch, ...positions, ...kernel, channels] over a padded image. */
+export function windowsOf(image: Strided, axes: readonly WindowAxis[]): Strided {
+  const last = axes.length + 1;
+  const steps = (of: "stride" | "dilation"): number[] =>
+    axes.map((window, axis) => window[of] * image.strides[axis + 1]);
+  return {
+    ...image,
+    dims: [image.dims[0], ...axes.map(({ output }) => output), ...axes.map(({ kernel }) => kernel), image.dims[last]],
+    strides: [image.strides[0], ...steps("stride"), ...steps("dilation"), image.strides[last]],
+  };
+}
+
+/** Where each element of a layout lies, in order. */
+function offsetsOf(layout: readonly number[], first: number): Int32Array {
+  const offsets = new Int32Array(elementCount(layout.filter((_, index) => index % 4 === 0)));
+  forEachRun(layout, (position, offset) => {
+    for (let index = 0; index < layout[0]; index++) offsets[position + index] = first + offset + index * layout[1];
+  });
+  return offsets;
+}
+
+/** Locates windows for a kernel that reads them in place. It remembers the last answer, since shapes seldom change. */
+export function patchLocator(): (windows: Strided) => Patches {
+  let last: { readonly key: string; readonly starts: Int32Array; readonly runs: Int32Array } | undefined;
+  return ({ dims, strides, offset, storage }) => {
+    const key = `${dims} ${strides} ${offset}`;
+    if (last?.key !== key) {
+      const part = (begin: number, end?: number): number[] =>
+        layoutOf(dims.slice(begin, end), strides.slice(begin, end), strides.slice(begin, end));
+      const taps = part(dims.length / 2);
+      const runs = offsetsOf(taps[1] === 1 ? taps.with(0, 1) : taps, 0);
+      last = { key, starts: offsetsOf(part(0, dims.length / 2), offset), runs };
+    }
+    return { image: storage as Float32Array, starts: last.starts, runs: last.runs };
+  };
+}

@@ -1,0 +1,53 @@
+/** The memory of one session's weights. It is cut from large slabs, which get huge pages and are freed at once. */
+import type { ArrayType } from "./define.js";
+import { alignedArray, cacheLine } from "./memory.js";
+
+/** The system commits a slab's pages only as they are written. */
+const slabBytes = 32 << 20;
+/** A model smaller than this gets no slab. */
+const looseBytes = 1 << 20;
+
+let owner: Arena | undefined;
+
+export class Arena {
+  readonly #buffers: ArrayBufferLike[] = [];
+  #room = new Uint8Array();
+  #taken = 0;
+
+  /** Takes every lasting array that `work` makes. */
+  own<Result>(work: () => Result): Result {
+    const outer = owner;
+    owner = this;
+    try {
+      return work();
+    } finally {
+      owner = outer;
+    }
+  }
+
+  allocate<Elements>(type: ArrayType<Elements>, length: number): Elements {
+    const bytes = Math.ceil((length * type.BYTES_PER_ELEMENT) / cacheLine) * cacheLine;
+    this.#taken += bytes;
+    let place = this.#room;
+    if (bytes >= place.length) {
+      const alone = this.#taken <= looseBytes || bytes > slabBytes / 2;
+      const fresh = alignedArray(Float64Array, (alone ? bytes : slabBytes) / 8);
+      this.#buffers.push(fresh.buffer);
+      if (alone) return new type(fresh.buffer, fresh.byteOffset, length);
+      place = new Uint8Array(fresh.buffer, fresh.byteOffset, slabBytes);
+    }
+    this.#room = place.subarray(bytes);
+    return new type(place.buffer, place.byteOffset, length);
+  }
+
+  /** Gives up all its buffers. */
+  drain(): ArrayBufferLike[] {
+    this.#room = new Uint8Array();
+    return this.#buffers.splice(0);
+  }
+}
+
+/** Like `alignedArray`, but in the arena whose work is running, if one's is. */
+export function lastingArray<Elements>(type: ArrayType<Elements>, length: number): Elements {
+  return owner?.allocate(type, length) ?? alignedArray(type, length);
+}

@@ -1,0 +1,15 @@
+// What the files that know Node-API share.
+#pragma once
+#include <node_api.h>
+
+#include "../kernel.h"
+
+namespace sparsec {
+
+Argument readArgument(napi_env env, napi_value value);
+napi_value rangeError(napi_env env, const char* kernel, const char* message);
+
+// (name, arguments, threads): a promise that settles when the kernel has run on another thread.
+napi_value callInBackground(napi_env env, napi_callback_info info);
+
+}  // namespace sparsec
