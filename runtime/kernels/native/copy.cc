@@ -41,7 +41,7 @@ template <class T> void copyTiled(const T* source, T* target, Layout layout, siz
   });
 }
 
-void copyStrided(AnyArray source, size_t sourceOffset, AnyArray target, size_t targetOffset, In<int32_t> numbers) {
+void copyStrided(AnyIn source, size_t sourceOffset, AnyArray target, size_t targetOffset, In<int32_t> numbers) {
   const Layout layout(numbers);
   layout.check(0, sourceOffset, source.size);
   layout.check(1, targetOffset, target.size);
@@ -60,7 +60,7 @@ void copyStrided(AnyArray source, size_t sourceOffset, AnyArray target, size_t t
 }
 SPARSEC_KERNEL(copyStrided);
 
-void gatherSlices(AnyArray source, In<int32_t> indices, AnyArray target, size_t outer, size_t length, size_t inner) {
+void gatherSlices(AnyIn source, In<int32_t> indices, AnyArray target, size_t outer, size_t length, size_t inner) {
   require(checkedProduct(outer, length, inner) <= source.size && checkedProduct(outer, indices.size, inner) <= target.size,
           "an array is shorter than its dimensions need");
   if (inner == 0) return;
@@ -79,7 +79,7 @@ void gatherSlices(AnyArray source, In<int32_t> indices, AnyArray target, size_t 
 }
 SPARSEC_KERNEL(gatherSlices);
 
-void gatherElements(AnyArray source, In<int32_t> indices, int stride, AnyArray target, In<int32_t> numbers) {
+void gatherElements(AnyIn source, In<int32_t> indices, int stride, AnyArray target, In<int32_t> numbers) {
   const Layout layout(numbers);
   layout.check(0, 0, source.size);
   const int32_t* index = indices.first(layout.count);
@@ -105,13 +105,13 @@ template <class T> int64_t resolve(Span<T> indices, int64_t length, int32_t* res
   return -1;
 }
 
-int64_t resolveIndices(AnyArray indices, int64_t length, Out<int32_t> resolved) {
+int64_t resolveIndices(AnyIn indices, int64_t length, Out<int32_t> resolved) {
   int32_t* output = resolved.first(indices.size);
   return indices.is<int32_t>() ? resolve(indices.as<int32_t>(), length, output) : resolve(indices.as<int64_t>(), length, output);
 }
 SPARSEC_KERNEL(resolveIndices);
 
-void selectElements(In<uint8_t> condition, AnyArray yes, AnyArray no, AnyArray target, In<int32_t> numbers) {
+void selectElements(In<uint8_t> condition, AnyIn yes, AnyIn no, AnyArray target, In<int32_t> numbers) {
   const Layout layout(numbers);
   layout.check(0, 0, condition.size);
   layout.check(1, 0, yes.size);

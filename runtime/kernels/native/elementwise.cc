@@ -35,7 +35,7 @@ template <class T, Binary... extra> CombineRun runFor(int code) {
 
 template <class T> CombineRun integerRunFor(int code) { return runFor<T, Binary::bitAnd, Binary::bitOr, Binary::bitXor>(code); }
 
-void binaryElements(int code, AnyArray a, AnyArray b, AnyArray output, In<int32_t> numbers) {
+void binaryElements(int code, AnyIn a, AnyIn b, AnyArray output, In<int32_t> numbers) {
   const Layout layout(numbers);
   layout.check(0, 0, a.size);
   layout.check(1, 0, b.size);
@@ -143,7 +143,7 @@ template <class From, class To> void castRange(const void* input, void* output, 
   }
 }
 
-void castElements(AnyArray input, AnyArray output, bool toBoolean) {
+void castElements(AnyIn input, AnyArray output, bool toBoolean) {
   require(output.size <= input.size, "an array is shorter than its dimensions need");
   require(!toBoolean || output.is<uint8_t>(), "an array has the wrong element type");
   decltype(&castRange<float, float>) run = nullptr;

@@ -59,7 +59,7 @@ template <Binary operation, class T> void foldLines(const T* input, T* output, s
   });
 }
 
-void reduceLines(int code, AnyArray input, AnyArray output, size_t outer, size_t length, size_t inner) {
+void reduceLines(int code, AnyIn input, AnyArray output, size_t outer, size_t length, size_t inner) {
   require(length > 0, "a line is empty");
   withLines(input, checkedProduct(outer, length, inner), [&](auto* source) {
     auto* target = output.as<std::remove_pointer_t<decltype(source)>>().first(outer * inner);
@@ -69,7 +69,7 @@ void reduceLines(int code, AnyArray input, AnyArray output, size_t outer, size_t
 }
 SPARSEC_KERNEL(reduceLines);
 
-void locateExtremes(AnyArray input, Out<int64_t> output, size_t outer, size_t length, size_t inner, bool largest, bool last) {
+void locateExtremes(AnyIn input, Out<int64_t> output, size_t outer, size_t length, size_t inner, bool largest, bool last) {
   require(length > 0, "a line is empty");
   int64_t* target = output.first(checkedProduct(outer, inner));
   withLines(input, checkedProduct(outer, length, inner), [&](auto* source) {
@@ -89,7 +89,7 @@ void locateExtremes(AnyArray input, Out<int64_t> output, size_t outer, size_t le
 }
 SPARSEC_KERNEL(locateExtremes);
 
-void cumulativeSums(AnyArray input, AnyArray output, size_t outer, size_t length, size_t inner, bool exclusive, bool reverse) {
+void cumulativeSums(AnyIn input, AnyArray output, size_t outer, size_t length, size_t inner, bool exclusive, bool reverse) {
   const size_t count = checkedProduct(outer, length, inner);
   withLines(input, count, [&](auto* source) {
     using T = std::remove_pointer_t<decltype(source)>;

@@ -44,7 +44,7 @@ template <class T> bool allFiniteTyped(Span<T> values) {
   return finite;
 }
 
-bool allFinite(AnyArray values) {
+bool allFinite(AnyIn values) {
   return values.is<float>() ? allFiniteTyped(values.as<float>()) : allFiniteTyped(values.as<double>());
 }
 SPARSEC_KERNEL(allFinite);

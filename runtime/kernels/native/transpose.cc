@@ -36,7 +36,7 @@ template <class T> void transposeTyped(Span<T> source, size_t rows, size_t cols,
   transposeLarge(source.matrix(rows, cols, sourceStride), sourceStride, rows, cols, target.matrix(cols, rows, targetStride), targetStride);
 }
 
-void transposeMatrix(AnyArray source, size_t rows, size_t cols, size_t sourceStride, AnyArray target, size_t targetStride) {
+void transposeMatrix(AnyIn source, size_t rows, size_t cols, size_t sourceStride, AnyArray target, size_t targetStride) {
   require(targetStride >= rows, "the target's rows overlap");
   if (source.is<float>()) transposeTyped(source.as<float>(), rows, cols, sourceStride, target.as<float>(), targetStride);
   else transposeTyped(source.as<double>(), rows, cols, sourceStride, target.as<double>(), targetStride);

@@ -129,7 +129,14 @@ void panelLookup(SPARSEC_PANEL_PARAMETERS, In<int32_t> indices, Out<float> outpu
 SPARSEC_KERNEL(panelLookup);
 
 // In the order of `shuffling` in panels.ts.
-int byteShuffling() { return vectorBytes == 64 ? 2 : int(fastLookUp); }
+int byteShuffling() {
+#if defined(SPARSEC_WASM)
+  // It can select bytes but not multiply them, and records take twice as long a byte as dense cells.
+  return 0;
+#else
+  return vectorBytes == 64 ? 2 : int(fastLookUp);
+#endif
+}
 SPARSEC_KERNEL(byteShuffling);
 
 double peakRatio(In<float> input, size_t tokens, size_t cols) {

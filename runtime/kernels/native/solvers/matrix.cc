@@ -9,7 +9,7 @@ template <class V, class Function> SPARSEC_INLINE V eachLane(V x, Function funct
   return x;
 }
 
-void matrixZip(int op, size_t rows, size_t cols, double alphaIn, AnyArray aIn, size_t aStride, double betaIn, AnyArray bIn,
+void matrixZip(int op, size_t rows, size_t cols, double alphaIn, AnyIn aIn, size_t aStride, double betaIn, AnyIn bIn,
                size_t bStride, size_t bStep, AnyArray outIn, size_t outStride) {
   require(op >= 0 && op <= 5 && bStep <= 1, "no such entrywise operation");
   withFloats(aIn, [&](auto type) {
@@ -46,7 +46,7 @@ void matrixZip(int op, size_t rows, size_t cols, double alphaIn, AnyArray aIn, s
 }
 SPARSEC_KERNEL(matrixZip);
 
-void matrixFold(int op, bool eachRow, size_t rows, size_t cols, AnyArray aIn, size_t aStride, AnyArray bIn, size_t bStride,
+void matrixFold(int op, bool eachRow, size_t rows, size_t cols, AnyIn aIn, size_t aStride, AnyIn bIn, size_t bStride,
                 Out<double> outIn) {
   require(op >= 0 && op <= 3, "no such fold");
   double* out = outIn.first(eachRow ? rows : cols);
@@ -94,7 +94,7 @@ size_t reach(const int32_t* indices, size_t count) {
   return end;
 }
 
-void matrixGather(size_t rows, size_t cols, AnyArray aIn, size_t aStride, OptionalIn<int32_t> rowList,
+void matrixGather(size_t rows, size_t cols, AnyIn aIn, size_t aStride, OptionalIn<int32_t> rowList,
                   OptionalIn<int32_t> colList, AnyArray outIn, size_t outStride) {
   const int32_t* rowIndices = rowList.first(rows);
   const int32_t* colIndices = colList.first(cols);

@@ -24,7 +24,7 @@ bool choleskyBlock(size_t size, AnyArray aIn, size_t stride) {
 SPARSEC_KERNEL(choleskyBlock);
 
 // Each lane solves for one right-hand side. T and b are first copied in solving order, so one loop serves every case.
-void substituteBlock(size_t size, size_t count, AnyArray tIn, size_t tStride, bool transpose, bool lower, AnyArray bIn,
+void substituteBlock(size_t size, size_t count, AnyIn tIn, size_t tStride, bool transpose, bool lower, AnyArray bIn,
                      size_t bStride, bool inRows) {
   withFloats(tIn, [&](auto type) {
     using T = decltype(type);
