@@ -22,8 +22,7 @@ function detached(value: Value): Value {
 
 /** Kernels will read this value in every run. */
 function lasting(value: Value): Value {
-  const data = value.data.length > 1 << 16 ? residentCopy(value.data) : undefined;
-  return data ? { ...value, data } : detached(value);
+  return value.data.length > 1 << 16 ? { ...value, data: residentCopy(value.data) } : detached(value);
 }
 
 /** Every value that is known at load. Nothing is read or computed until it is asked for. */
