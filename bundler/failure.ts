@@ -1,0 +1,60 @@
+/** A failed build of a spec, in the shapes that bundlers show. */
+import type { Report } from "../compiler/index.js";
+import { formatBytes, formatScore, formatShare } from "../compiler/quantities.js";
+import { type LocatedDiagnostic, locateDiagnostics, SpecError } from "../compiler/spec-input.js";
+import { type Diagnostic, formatDiagnostic, type Source, type Spec } from "../dsl/index.js";
+import { SparsecError } from "../runtime/errors.js";
+
+/** It has the fields that Rollup and Vite's overlay read, and webpack's `hideStack`. */
+export class BuildFailure extends Error {
+  override readonly name = "SpecError";
+  readonly hideStack = true;
+  readonly id: string;
+  /** The column counts from 0. */
+  readonly loc: { readonly file: string; readonly line: number; readonly column: number };
+
+  constructor(
+    readonly source: Source,
+    readonly errors: readonly LocatedDiagnostic[],
+  ) {
+    super(errors.map((error) => formatDiagnostic(source, error)).join("\n\n"));
+    const [{ file, line, column }] = errors;
+    this.id = file;
+    this.loc = { file, line, column: column - 1 };
+    // Where in sparsec it was thrown is of no use to the spec's author.
+    this.stack = `${this.name}: ${this.message}`;
+  }
+}
+
+/** Bad input becomes a BuildFailure, and anything else stays what it is. */
+export function asFailure(error: unknown, file: string): unknown {
+  if (error instanceof SpecError)
+    return new BuildFailure(
+      error.source,
+      error.diagnostics.filter(({ severity }) => severity === "error"),
+    );
+  if (!(error instanceof SparsecError)) return error;
+  const { code, message, hint } = error;
+  const source = { file, text: "" };
+  return new BuildFailure(
+    source,
+    locateDiagnostics(source, [{ severity: "error", code, message, hint, span: { start: 0, end: 0 } }]),
+  );
+}
+
+/** `compile` only reports an unmet `require`. A build must not ship it. */
+export function enforceRequirements({ source, requirements }: Spec, report: Report, output: string): void {
+  const unmet = report.requirements
+    .filter(({ met }) => !met)
+    .map(({ text, subject, actual, limit }): Diagnostic => {
+      const format = { size: formatBytes, sparsity: formatShare }[subject] ?? formatScore;
+      return {
+        severity: "error",
+        code: "requirement-unmet",
+        message: `\`${text}\` is not met: ${format(actual)} against ${format(limit)}.`,
+        hint: `The report is in ${output}.`,
+        span: requirements.find((requirement) => requirement.text === text)?.span ?? { start: 0, end: 0 },
+      };
+    });
+  if (unmet.length > 0) throw new BuildFailure(source, locateDiagnostics(source, unmet));
+}

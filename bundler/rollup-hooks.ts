@@ -1,0 +1,46 @@
+/** The hooks that Rollup and a Vite build share. */
+import { dirname } from "node:path";
+import type { Plugin } from "rollup";
+import { type Asset, assetsOf, besideCommonJs, copyAssets, emitAssets, moduleCode, SPEC_FILE } from "./assets.js";
+import type { Builder } from "./builder.js";
+
+export interface Destination {
+  /** The folder for assets, within the bundle's. */
+  readonly parent: string;
+  readonly node: boolean;
+}
+
+/** `destinationOf` is given each hook's context, which in Vite tells a client build from a server's. */
+export function rollupHooks(builder: Builder, destinationOf: (context: object) => Destination): Omit<Plugin, "name"> {
+  return {
+    async load(id) {
+      if (!SPEC_FILE.test(id) || id.startsWith("\0")) return null;
+      const inputs = builder.inputsOf(id);
+      for (const path of [...inputs.files, ...inputs.folders]) this.addWatchFile(path);
+      const built = await builder.build(id, inputs);
+      for (const warning of built.warnings) this.warn(warning);
+      const assets = assetsOf(built, destinationOf(this).parent);
+      const [first] = await emitAssets(assets, (fileName, source) =>
+        this.emitFile({ type: "asset", fileName, source }),
+      );
+      return {
+        code: moduleCode(built, `import.meta.ROLLUP_FILE_URL_${first}`),
+        map: { mappings: "" },
+        meta: { sparsec: assets },
+      };
+    },
+    resolveFileUrl({ moduleId, relativePath, format }) {
+      if (!SPEC_FILE.test(moduleId) || !destinationOf(this).node) return null;
+      const path = JSON.stringify(relativePath);
+      return format === "cjs" ? besideCommonJs(path) : `new URL(${path}, import.meta.url).href`;
+    },
+    // Besides external data, this copies what Vite drops from a server's bundle.
+    async writeBundle({ dir, file }, bundle) {
+      const assets = [...this.getModuleIds()].flatMap((id): Asset[] => this.getModuleInfo(id)?.meta.sparsec ?? []);
+      await copyAssets(
+        assets.filter(({ fileName }) => !(fileName in bundle)),
+        dir ?? dirname(file ?? "."),
+      );
+    },
+  };
+}
