@@ -21,6 +21,7 @@ test.each([
   ["runtime", ["runtime"]],
   ["compiler", ["compiler", "dsl", "runtime"]],
   ["tfjs", ["tfjs", "compiler", "runtime"]],
+  ["bundler", ["bundler", "compiler", "dsl", "runtime"]],
   ["cli", ["cli", "compiler", "dsl", "runtime"]],
 ])("%s imports only from %j", (folder, allowed) => {
   const edges = sourcesOf(folder).flatMap((file) => importsOf(file).map((target) => [file, target]));
