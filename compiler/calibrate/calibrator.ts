@@ -9,10 +9,11 @@ import type { Module, ModuleInput } from "../modules/module.js";
 import type { Task } from "../progress.js";
 import type { Resources } from "../resources.js";
 import { Accumulator } from "./accumulator.js";
-import type { Cut } from "./frontier.js";
+import { type Cut, outputsOf } from "./frontier.js";
 import { inputRows, thinned } from "./input-rows.js";
 import { fromStored, type StoredStatistics, toStored } from "./stored.js";
-import { ActivationStream, type Stretch, type Tap } from "./stream.js";
+import { ActivationStream, type Tap } from "./stream.js";
+import type { Stretch } from "./stretch.js";
 
 export interface Request {
   readonly module: Module;
@@ -91,7 +92,6 @@ export class Calibrator {
   }
 
   private cut(pending: readonly Module[], upcoming: readonly Request[]): Cut {
-    const outputsOf = (modules: readonly Module[]): Set<string> => new Set(modules.flatMap(({ outputs }) => outputs));
     return { costly: outputsOf(this.modules), pending: outputsOf(pending), wanted: this.valuesOf(upcoming) };
   }
 

@@ -1,5 +1,6 @@
 import type { Graph, Node } from "../../runtime/onnx/ir.js";
 import { nodeReads } from "../../runtime/onnx/traverse.js";
+import type { Module } from "../modules/module.js";
 
 export interface Cut {
   /** Outputs of every module. Whatever follows from one is worth keeping rather than computing again. */
@@ -8,6 +9,10 @@ export interface Cut {
   readonly pending: ReadonlySet<string>;
   /** The values that later steps will ask for. */
   readonly wanted: readonly string[];
+}
+
+export function outputsOf(modules: readonly Module[]): Set<string> {
+  return new Set(modules.flatMap(({ outputs }) => outputs));
 }
 
 const readsOnlyShape = (node: Node): boolean => node.op === "Shape" || node.op === "Size";

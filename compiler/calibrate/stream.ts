@@ -1,13 +1,11 @@
-import { InferenceSession } from "../../runtime/node.js";
-import type { Model, ValueInfo } from "../../runtime/onnx/ir.js";
-import { extractModel } from "../../runtime/onnx/traverse.js";
+import type { Model } from "../../runtime/onnx/ir.js";
 import { Cache } from "../cache/cache.js";
-import { fitCache } from "../data/inputs.js";
 import type { Feeds } from "../data/source.js";
 import type { Task } from "../progress.js";
 import type { Resources } from "../resources.js";
 import { type Cut, findFrontier } from "./frontier.js";
 import { Kept, type Values } from "./kept.js";
+import { openStretch, type Stretch, stretchOf } from "./stretch.js";
 
 export type { Values };
 
@@ -17,23 +15,12 @@ export interface Tap {
   release(): Promise<void>;
 }
 
-/** The part of a model between a frontier and some values. */
-export interface Stretch {
-  readonly names: readonly string[];
-  /** Absent when the values are given already. */
-  readonly part?: Model;
-  readonly inputs: readonly ValueInfo[];
-  /** Covers the samples and every stretch run on them up to here, which is all that the values depend on. */
-  readonly key: string;
-}
-
 /**
  * The calibration samples part of the way through a model. Each layer runs once, however many steps follow it.
  * Moves are only noted until a value is needed, and then start from the last frontier that the cache holds.
  */
 export class ActivationStream {
-  private frontier: ReadonlySet<string> = new Set();
-  private key: string;
+  private frontier: Pick<Stretch, "names" | "key">;
   private kept = new Kept();
   private readonly moves: Stretch[] = [];
 
@@ -42,29 +29,17 @@ export class ActivationStream {
     private readonly threads: number,
     private readonly resources: Resources = { cache: Cache.none },
   ) {
-    this.key = resources.cache.key("samples", samples);
+    this.frontier = { names: [], key: resources.cache.key("samples", samples) };
   }
 
   stretch(model: Model, names: readonly string[]): Stretch {
-    const given = new Set([...this.frontier, ...Object.keys(this.samples[0])]);
-    const missing = names.filter((name) => !given.has(name));
-    const part = missing.length > 0 ? extractModel(model, missing, this.frontier) : undefined;
-    return { names, part, inputs: model.graph.inputs, key: this.resources.cache.key("stretch", this.key, part, names) };
+    return stretchOf(model, this.frontier, names, this.resources.cache);
   }
 
   /** For a stretch from the present frontier, once the stream has caught up with it. */
-  async open({ names, part, inputs }: Stretch): Promise<Tap> {
-    const options = { intraOpNumThreads: this.threads, widenHalves: true };
-    const session = part && (await InferenceSession.fromModel(part, options));
-    const pick = (values: Values, wanted: readonly string[]): Values =>
-      Object.fromEntries(wanted.filter((name) => name in values).map((name) => [name, values[name]]));
-    return {
-      read: async (sample: number): Promise<Values> => {
-        const known = fitCache({ ...this.samples[sample], ...this.kept.get(sample) }, inputs);
-        return pick({ ...known, ...(await session?.run(pick(known, session.inputNames))) }, names);
-      },
-      release: async (): Promise<void> => session?.release(),
-    };
+  async open(stretch: Stretch): Promise<Tap> {
+    const { run, release } = await openStretch(stretch, this.threads);
+    return { read: (sample) => run({ ...this.samples[sample], ...this.kept.get(sample) }), release };
   }
 
   tap(model: Model, names: readonly string[]): Promise<Tap> {
@@ -74,11 +49,11 @@ export class ActivationStream {
   /** Notes that every sample is to move up to the cut, through `model` as it now is. */
   moveTo(model: Model, cut: Cut): void {
     const frontier = findFrontier(model.graph, cut);
-    if (frontier.length === this.frontier.size && frontier.every((name) => this.frontier.has(name))) return;
+    const { names } = this.frontier;
+    if (frontier.length === names.length && frontier.every((name) => names.includes(name))) return;
     const move = this.stretch(model, frontier);
     this.moves.push(move);
-    this.key = move.key;
-    this.frontier = new Set(frontier);
+    this.frontier = { names: frontier, key: move.key };
   }
 
   /** Makes the moves that have been noted. */

@@ -40,24 +40,36 @@ async function referenceInputs(spec, reference, name, methods) {
 describe("statistics, block by block", () => {
   const rules = "modules blocks.*.{attn,mlp}.* { sparsity 50%; prune spy }";
 
+  const modules = ["blocks.1.attn.q", "blocks.1.attn.o", "blocks.1.mlp.down"];
+
   test.each(["gpt2", "llama", "bert"])(
     "a block of %s sees the compressed blocks before it, and itself dense",
     async (name) => {
-      const { seen, methods } = spyPruner(["gram", "drift"]);
+      const { seen, methods } = spyPruner(["gram"]);
       const spec = gpt2Spec(rules).replace('"gpt2"', `"${name}"`);
       await folder.compile(spec, { methods });
       const firstOnly = await folder.compile(spec.replace("blocks.*", "blocks.0"), spyPruner(["gram"]));
-      for (const module of ["blocks.1.attn.q", "blocks.1.attn.o", "blocks.1.mlp.down"]) {
+      for (const module of modules) {
         const rows = await referenceInputs(spec, firstOnly.output, module, methods);
-        const dense = await referenceInputs(spec, folder.path(name), module, methods);
-        const drift = dense.map((row, t) => row.map((value, i) => value - rows[t][i]));
         expect(seen.get(module).tokens).toBe(rows.length);
         expectClose(seen.get(module).gram.data, meanProducts(rows, rows), 1e-3);
-        expectClose(seen.get(module).drift.cross.data, meanProducts(drift, rows), 1e-3);
       }
       expect(seen.get("blocks.1.attn.q").gram).toBe(seen.get("blocks.1.attn.v").gram);
     },
   );
+
+  test.each(["gpt2", "llama", "bert"])("drift in %s counts every compressed module before the input", async (name) => {
+    const { seen, methods } = spyPruner(["gram", "drift"]);
+    const spec = gpt2Spec(rules).replace('"gpt2"', `"${name}"`);
+    const { output } = await folder.compile(spec, { methods });
+    for (const module of modules) {
+      const rows = await referenceInputs(spec, output, module, methods);
+      const dense = await referenceInputs(spec, folder.path(name), module, methods);
+      const drift = dense.map((row, t) => row.map((value, i) => value - rows[t][i]));
+      expectClose(seen.get(module).gram.data, meanProducts(rows, rows), 1e-3);
+      expectClose(seen.get(module).drift.cross.data, meanProducts(drift, rows), 1e-3);
+    }
+  });
 
   test("sparse activations are zeroed before they are counted", async () => {
     const { seen, methods } = spyPruner(["rows"]);

@@ -1,0 +1,71 @@
+/**
+ * A model run in stages, with each sample's values kept between them, so that scoring it again after a change to its
+ * last blocks starts near them. Stages begin 1, 2, 4, ... blocks from the end: a change then costs at most twice
+ * the blocks that it affects.
+ */
+import type { InferenceSession } from "../../runtime/node.js";
+import type { Model } from "../../runtime/onnx/ir.js";
+import type { Cache } from "../cache/cache.js";
+import { groupBy } from "../collections.js";
+import { feedableInputs } from "../data/inputs.js";
+import type { Feeds } from "../data/source.js";
+import { branchConditions } from "../modules/branches.js";
+import type { Module } from "../modules/module.js";
+import { findFrontier, outputsOf } from "./frontier.js";
+import type { Values } from "./kept.js";
+import { type OpenStretch, openStretch, type Stretch, stretchOf } from "./stretch.js";
+
+function stagesOf(model: Model, modules: readonly Module[], wanted: readonly string[], cache: Cache): Stretch[] {
+  const starts = groupBy(modules, ({ block }) => block).map(([first]) => modules.indexOf(first));
+  const frontiers = starts
+    .filter((_, index) => index > 0 && Number.isInteger(Math.log2(starts.length - index)))
+    .map((start) =>
+      findFrontier(model.graph, { costly: outputsOf(modules), pending: outputsOf(modules.slice(start)), wanted }),
+    );
+  const stages: Stretch[] = [];
+  for (const names of [...frontiers, wanted]) {
+    stages.push(stretchOf(model, stages.at(-1) ?? { names: [], key: "" }, names, cache));
+  }
+  return stages;
+}
+
+/** Has the part of a session that metrics use. Undefined for a model with modules inside branches. */
+export function stagedSession(
+  model: Model,
+  modules: readonly Module[],
+  cache: Cache,
+  threads: number,
+): InferenceSession | undefined {
+  if (branchConditions(model, modules).length > 0) return undefined;
+  const plans = new Map<string, Stretch[]>();
+  const opened = new Map<Stretch, OpenStretch>();
+
+  async function run(feeds: Feeds, wanted: readonly string[]): Promise<Values> {
+    const stages = plans.get(wanted.join()) ?? stagesOf(model, modules, wanted, cache);
+    plans.set(wanted.join(), stages);
+    const sample = cache.key("sample", feeds);
+    const after = async (index: number): Promise<Values> => {
+      if (index < 0) return {};
+      const stage = stages[index];
+      const compute = async (): Promise<Values> => {
+        const before = await after(index - 1);
+        const open = opened.get(stage) ?? (await openStretch(stage, threads));
+        opened.set(stage, open);
+        return open.run({ ...feeds, ...before });
+      };
+      // Logits are many times the size of a frontier, and the score stands for them.
+      return index === stages.length - 1
+        ? compute()
+        : cache.remember(cache.key("activations", stage.key, sample), compute);
+    };
+    return after(stages.length - 1);
+  }
+
+  const session = {
+    inputMetadata: feedableInputs(model),
+    outputNames: model.graph.outputs.map(({ name }) => name),
+    run,
+    release: () => Promise.all([...opened.values()].map((open) => open.release())),
+  };
+  return session as unknown as InferenceSession;
+}

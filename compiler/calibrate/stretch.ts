@@ -1,0 +1,60 @@
+import { DOMAIN } from "../../runtime/formats/operators.js";
+import { InferenceSession } from "../../runtime/node.js";
+import type { Model, ValueInfo } from "../../runtime/onnx/ir.js";
+import { extractModel } from "../../runtime/onnx/traverse.js";
+import type { Cache } from "../cache/cache.js";
+import { fitCache } from "../data/inputs.js";
+import type { Values } from "./kept.js";
+
+/** The part of a model between a frontier and some values. */
+export interface Stretch {
+  readonly names: readonly string[];
+  /** Absent when the values are given already. */
+  readonly part?: Model;
+  readonly inputs: readonly ValueInfo[];
+  /** Covers this stretch and all that led to its frontier, which is all that the values depend on. */
+  readonly key: string;
+}
+
+/** Our operators' definitions follow from their names, and a part lists those of the whole model. */
+function essenceOf({ graph, functions, opsets }: Model): unknown {
+  return [
+    graph,
+    functions.filter(({ domain }) => domain !== DOMAIN),
+    [...opsets].filter(([domain]) => domain !== DOMAIN),
+  ];
+}
+
+/** `from` is a frontier: the stretch that led to it, or no names and the key of the feeds. */
+export function stretchOf(
+  model: Model,
+  from: Pick<Stretch, "names" | "key">,
+  names: readonly string[],
+  cache: Cache,
+): Stretch {
+  const { inputs, initializers } = model.graph;
+  const given = new Set([...from.names, ...inputs.flatMap(({ name }) => (initializers.has(name) ? [] : name))]);
+  const missing = names.filter((name) => !given.has(name));
+  const part = missing.length > 0 ? extractModel(model, missing, new Set(from.names)) : undefined;
+  return { names, part, inputs, key: cache.key("stretch", from.key, part && essenceOf(part), names) };
+}
+
+export interface OpenStretch {
+  /** From one sample's feeds and its values at the frontier. */
+  run(given: Values): Promise<Values>;
+  release(): Promise<void>;
+}
+
+const pick = (values: Values, wanted: readonly string[]): Values =>
+  Object.fromEntries(wanted.filter((name) => name in values).map((name) => [name, values[name]]));
+
+export async function openStretch({ names, part, inputs }: Stretch, threads: number): Promise<OpenStretch> {
+  const session = part && (await InferenceSession.fromModel(part, { intraOpNumThreads: threads, widenHalves: true }));
+  return {
+    async run(given) {
+      const known = fitCache(given, inputs);
+      return pick({ ...known, ...(await session?.run(pick(known, session.inputNames))) }, names);
+    },
+    release: async () => session?.release(),
+  };
+}
