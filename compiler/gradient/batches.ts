@@ -26,8 +26,10 @@ const perToken = new Set(["input_ids", "attention_mask", "token_type_ids", "posi
 
 /** Whether the model takes any number of examples at once. Inputs with fewer than two axes are the same for all. */
 export function takesBatches(model: Model): boolean {
-  const batched = feedableInputs(model).filter(({ dims }) => (dims?.length ?? 2) >= 2);
-  return batched.length > 0 && batched.every((input) => input.dims && fixedSize(input, 0) === undefined);
+  const inputs = feedableInputs(model);
+  const batched = inputs.filter(({ dims }) => (dims?.length ?? 2) >= 2);
+  const isFree = batched.length > 0 && batched.every((input) => input.dims && fixedSize(input, 0) === undefined);
+  return isFree && !inputs.some(({ dims }) => dims?.length === 1 && dims[0] === batched[0].dims?.[0]);
 }
 
 /** Texts of different lengths can share a run when a mask hides their padding. */

@@ -1,6 +1,6 @@
 /** Where a model's scores are, and where the last product that makes them begins. */
 import { isOperator } from "../../runtime/fuse/rewriter.js";
-import type { Model } from "../../runtime/onnx/ir.js";
+import type { Model, ValueInfo } from "../../runtime/onnx/ir.js";
 import { nodeReads } from "../../runtime/onnx/traverse.js";
 import { feedableInputs } from "../data/inputs.js";
 
@@ -12,8 +12,11 @@ export interface Scores {
   readonly hidden: string;
 }
 
+export const scoresOutput = ({ graph: { outputs } }: Model): ValueInfo =>
+  outputs.find(({ name }) => name === "logits") ?? outputs[0];
+
 export function findScores(model: Model): Scores {
-  const { nodes, outputs, initializers } = model.graph;
+  const { nodes, initializers } = model.graph;
   const producers = new Map(nodes.flatMap((node) => node.outputs.map((name) => [name, node] as const)));
   const live = new Set(feedableInputs(model).map(({ name }) => name));
   for (const node of nodes) {
@@ -33,7 +36,7 @@ export function findScores(model: Model): Scores {
     return others.length === 1 ? productInput(others[0]) : undefined;
   };
 
-  const { name } = outputs.find((output) => output.name === "logits") ?? outputs[0];
+  const { name } = scoresOutput(model);
   const last = producers.get(name);
   const output = isOperator(last, "Softmax", "LogSoftmax") ? last.inputs[0] : name;
   const hidden = (name === "logits" && productInput(output)) || output;

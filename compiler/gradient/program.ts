@@ -61,6 +61,15 @@ export const widened = (value: Value): Value =>
 export const statisticNames = ({ outputs }: Node): string[] =>
   ["mean", "variance", "count"].map((name) => `${outputs[0]}#${name}`);
 
+function withBatchStatistics(model: Model): Model {
+  const nodes = model.graph.nodes.map((node) =>
+    operatorName(node) === "BatchNormalization"
+      ? { ...node, inputs: node.inputs.slice(0, 3), outputs: [node.outputs[0], ...statisticNames(node)] }
+      : node,
+  );
+  return { ...model, graph: { ...model.graph, nodes } };
+}
+
 const loaded = new WeakMap<StoredTensor, WeakRef<ArrayBufferView>>();
 
 /** A teacher and its student read many of the same tensors, and should hold one copy. */
@@ -159,8 +168,7 @@ class Builder {
     if (passes) for (const output of node.outputs.filter(Boolean)) this.active.add(output);
     if (name === "BatchNormalization" && this.training) {
       const { compute, derivative } = trainingBatchNorm(node);
-      const own = { ...node, inputs: node.inputs.slice(0, 3), outputs: [node.outputs[0], ...statisticNames(node)] };
-      return [{ node: own, compute, derivative: passes ? derivative : undefined }];
+      return [{ node, compute, derivative: passes ? derivative : undefined }];
     }
     const compute = this.operator(node);
     if (!passes) return [{ node, compute }];
@@ -179,7 +187,8 @@ export function buildProgram(
 ): Program {
   const active = new Set(sources);
   const supplied = new Set([...known, ...active]);
-  const model = extractModel(withoutTransposes(inlineFunctions(whole)), outputs, supplied);
+  const plain = withoutTransposes(inlineFunctions(whole));
+  const model = extractModel(training ? withBatchStatistics(plain) : plain, outputs, supplied);
   const builder = new Builder(model, supplied, active, training);
   const { constants } = builder;
   const nodes = model.graph.nodes.filter((node) => !builder.fold(node));

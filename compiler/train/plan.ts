@@ -3,8 +3,10 @@ import type { Call, Catalogue, CatalogueEntry, Located, Span, Spec } from "../..
 import type { Training } from "../../dsl/spec.js";
 import { SparsecError } from "../../runtime/errors.js";
 import { sumOf } from "../collections.js";
+import { fixedSize } from "../data/inputs.js";
 import type { PreparedData } from "../data/source.js";
 import { findEntry } from "../entries.js";
+import { scoresOutput } from "../gradient/head.js";
 import { checkGradients } from "../gradient/modules.js";
 import type { ImportedModel } from "../import/imported.js";
 import { taskOf } from "../import/traits.js";
@@ -158,6 +160,14 @@ function checkTrain(statement: Statement<Trainer>, { imported, dense }: Training
       message,
       "Use `loss: distill`, or a model that gives one score for each class.",
     );
+  }
+  const classes = Math.max(fixedSize(scoresOutput(imported.model), 1) ?? Infinity, 2);
+  const stray = statement.sources
+    .flatMap(({ labels = [] }) => labels.flatMap((own) => [...own]))
+    .find((label) => label >= classes);
+  if (loss === "labels" && stray !== undefined) {
+    const message = `The data has the label ${stray}, and ${imported.reference} has ${classes} classes.`;
+    throw new SparsecError("data-label", message, "Number the classes from 0.");
   }
   checkGradients(imported.model, dense);
 }

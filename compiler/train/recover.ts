@@ -64,7 +64,7 @@ async function recover(walk: Walk, solved: readonly Outcome[], survivors: Surviv
   );
   for (const [index, statement] of training.recover.entries()) {
     const { method, options } = statement;
-    const examples = await loadExamples(statement, imported.model, modules, task);
+    const examples = await loadExamples(statement, imported, modules, task);
     const flatten = (whole: Model): Promise<Model> => takenBranches(whole, modules, [examples[0].feeds], task.threads);
     const [flat, teacher] = [await flatten(model), await flatten(imported.model)];
     vectors ??= findVectors(model, flat, modules);

@@ -1,9 +1,9 @@
 /** A `train` or `recover` statement with its data checked. */
 import type { CatalogueEntry, OptionSpecs, Options } from "../../dsl/catalogue.js";
-import type { Model } from "../../runtime/onnx/ir.js";
 import { sumOf } from "../collections.js";
 import type { PreparedData } from "../data/source.js";
 import type { Example } from "../gradient/objective.js";
+import type { ImportedModel } from "../import/imported.js";
 import type { Module } from "../modules/module.js";
 import { isWritten, rowsPerToken, writingCost } from "../plan/volume.js";
 import type { Task } from "../progress.js";
@@ -37,7 +37,7 @@ export const loadCost = ({ sources }: Statement<CatalogueEntry>, modules: readon
 /** The samples of all its sources, in order. `task` is in the units of `loadCost`, and `writer` writes `self()`. */
 export async function loadExamples(
   { sources }: Statement<CatalogueEntry>,
-  writer: Model,
+  writer: ImportedModel,
   modules: readonly Module[],
   task: Task,
 ): Promise<Example[]> {
@@ -46,7 +46,7 @@ export async function loadExamples(
     const load = () => data.load(loading);
     const loading = task.part("preparing samples", writingCost(data, modules));
     const samples = await (isWritten(data)
-      ? task.cache.remember(task.cache.key("text", writer, data.provenance), load)
+      ? task.cache.remember(task.cache.key("text", writer.model, writer.companions, data.provenance), load)
       : load());
     examples.push(samples.map((feeds, index) => ({ feeds, labels: data.labels?.[index] })));
   }

@@ -71,7 +71,7 @@ export async function train(
   const { method, options } = statement;
   const costs = trainingCosts(statement, imported.model, modules);
   const task = whole.divided(costs.total);
-  const examples = await loadExamples(statement, imported.model, modules, task);
+  const examples = await loadExamples(statement, imported, modules, task);
   const model = untied(imported.model);
   const flat = await takenBranches(model, modules, [examples[0].feeds], task.threads);
 

@@ -83,6 +83,9 @@ export function findVectors(model: Model, flat: Model, modules: readonly Module[
   }
   const kindOf = ({ node, slot, tensor: { dims } }: Use): Vector["kind"] | undefined => {
     if (Object.hasOwn(slots, node.op)) return slots[node.op][slot];
+    // RoBERTa adds one fixed row of a table to every token.
+    if (isOperator(node, "Gather"))
+      return flat.graph.initializers.get(node.inputs[1])?.dims.length === 0 && dims.length === 2 ? "other" : undefined;
     const size = elementCount(dims);
     const isToken = dims.length === 3 && dims[0] === 1 && size > 1;
     if (isOperator(node, "Expand", "Concat")) return isToken && dims[1] === 1 ? "other" : undefined;
