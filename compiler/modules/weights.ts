@@ -60,7 +60,9 @@ export function readRows(site: Site, rows: readonly number[]): Float32Array {
   let result: Float32Array | undefined;
   for (const part of partsWith(site, rows)) {
     const { data } = part.dense ? denseMatrix(part.dense) : factorProduct(part.factors);
-    if (sameRows(part.rows, rows)) return part.dense && !part.dense.transposed ? data.slice() : data;
+    // Widening or turning has made a copy already.
+    const shared = part.dense?.tensor.type === "float32" && !part.dense.transposed;
+    if (sameRows(part.rows, rows)) return shared ? data.slice() : data;
     result ??= new Float32Array(rows.length * cols);
     for (const [index, row] of part.rows.entries()) {
       const position = positions.get(row);

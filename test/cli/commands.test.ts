@@ -1,6 +1,6 @@
 import { readFileSync, writeFileSync } from "node:fs";
 import * as ort from "onnxruntime-node";
-import { afterEach, beforeAll, expect, test, vi } from "vitest";
+import { afterEach, beforeAll, expect, onTestFinished, test, vi } from "vitest";
 import { main } from "../../cli/program.js";
 import { generate } from "../../runtime/node.js";
 import { gpt2Spec, project } from "../support/project.js";
@@ -165,4 +165,20 @@ test("plan, methods and doctor answer in words and in JSON", async () => {
   expect((await sparsec("methods", "sparsegpt")).stdout).toMatch(/damping .* 1%/);
   expect((await json("methods")).methods).toContainEqual(expect.objectContaining({ stage: "prune", name: "wanda" }));
   expect((await sparsec("doctor")).stdout).toContain(`Kernels: ${(await json("doctor")).kernels.active}`);
+});
+
+test("compile keeps a cache unless told not to, and cache shows, prunes and clears it", async () => {
+  vi.stubEnv("SPARSEC_NO_CACHE", "");
+  vi.stubEnv("SPARSEC_CACHE_DIR", folder.path("cache"));
+  onTestFinished(() => vi.unstubAllEnvs());
+  const args = ["compile", spec, "-o", folder.path("cached")];
+  await sparsec(...args, "--no-cache");
+  expect((await json("cache")).entries).toBe(0);
+  await sparsec(...args);
+  expect((await sparsec(...args)).stdout).toMatch(/: met.*cached is up to date/s);
+  expect((await sparsec("cache")).stdout).toMatch(/module +12 /);
+  expect((await json("cache", "prune", "--max-size", "100kB")).bytes).toBeLessThanOrEqual(1e5);
+  expect((await sparsec("cache", "clear", "--max-size", "1GB")).code).toBe(2);
+  expect((await json("cache", "clear")).entries).toBe(0);
+  expect((await sparsec("plan", spec, "--max-memory", "1MB")).stderr).toContain("memory-exceeded");
 });

@@ -129,8 +129,7 @@ function candidatesOf(modules: readonly ModuleShape[], { solver, freeze }: Setti
 async function search({ modules, trial, note }: Configuration<typeof specs>, options: Settings): Promise<Freeze> {
   const candidates = candidatesOf(modules, options);
   if (candidates.length === 0) return options.freeze;
-  const losses: number[] = [];
-  for (const freeze of candidates) losses.push(await trial(modules.map(() => ({ ...options, freeze }))));
+  const losses = await Promise.all(candidates.map((freeze) => trial(modules.map(() => ({ ...options, freeze })))));
   const best = candidates[ascendingOrder(losses)[0]];
   const table = candidates.map((freeze, index) => `${freeze} ${losses[index].toPrecision(5)}`).join(", ");
   note(`froze ${best}; held-out loss with each frozen: ${table}`);
