@@ -3,6 +3,7 @@
  * npm run bench -- [prepare] [EXPORT] [--only PATTERN] [--fresh] [--threads N] [--cache FOLDER]
  */
 import { join, resolve } from "node:path";
+import { setTimeout } from "node:timers/promises";
 import { parseArgs } from "node:util";
 import * as ort from "onnxruntime-node";
 import { useThreads } from "../compiler/machine.js";
@@ -49,10 +50,11 @@ for (const [, { scored = [], unscored = [] }] of pending) {
   for (const name of unscored) await models.folder(name);
   for (const name of scored) await models.score(name);
 }
-for (const [name, { measure }] of positionals.includes("prepare") ? [] : pending) {
-  const { result: rows, busy } = await watchingLoad(() => measure(models));
+for (const [name, measured] of positionals.includes("prepare") ? [] : pending) {
+  const { result: rows, busy } = await watchingLoad(() => measured.measure(models));
   console.log([name, ...Object.values(rows).flatMap((table) => table.map((cells) => cells.join(" | ")))].join("\n  "));
-  if (busy) {
+  // Half a second of rest shows whether the machine is idle.
+  if (measured.elsewhere ? (await watchingLoad(() => setTimeout(500))).busy : busy) {
     console.log("  Not stored: other processes were using the machine. Run again to repeat this case.");
     process.exitCode = 1;
     continue;

@@ -1,7 +1,7 @@
 import { whole } from "./delta/manifest.js";
 import { type DownloadOptions, fetchModel, modelFromBytes } from "./download.js";
 import { SparsecError } from "./errors.js";
-import { exportOutput, importFeed } from "./execute/boundary.js";
+import { exportOutput, importFeed, spentArrays } from "./execute/boundary.js";
 import type { FindEngine } from "./execute/delegation.js";
 import { execute } from "./execute/execute.js";
 import { type LoadedModel, load } from "./execute/load.js";
@@ -32,6 +32,8 @@ export interface SessionOptions extends DownloadOptions {
 export interface RunOptions {
   /** Computes `logits` for the last position only, as [batch, 1, vocabulary]. */
   readonly lastPositionOnly?: boolean;
+  /** Outputs of earlier runs that are no longer needed. An output of the same size overwrites one. */
+  readonly recycle?: readonly TensorLike[];
   readonly [ignored: string]: unknown;
 }
 
@@ -209,7 +211,8 @@ export class InferenceSession {
     const inputs = model.inputs.map((input) => importFeed(input, feeds[input.name]));
     const lastPositionOnly = options?.lastPositionOnly === true;
     const threads = this.options.intraOpNumThreads || undefined;
-    const run: Run = { pool, threads, lastPositionOnly, owned: new Set(), feeds: inputs, profile };
+    const spent = spentArrays(options?.recycle ?? [], inputs);
+    const run: Run = { pool, threads, lastPositionOnly, owned: new Set(), spent, feeds: inputs, profile };
     const values = await execute(programs.get(key) as Program, inputs, run).finally(() => pool.endRun());
     const results = values.map((value, index) => {
       const name = names[index];

@@ -14,6 +14,8 @@ import { activeBackend } from "../../runtime/kernels/define.js";
 import { alignedArray } from "../../runtime/kernels/memory.js";
 import { prepareDense } from "../../runtime/linear/dense.js";
 import { causalFeeds, InferenceSession } from "../../runtime/node.js";
+import { browserDecoding } from "../browser.js";
+import { kernelRatios } from "../formats.js";
 import { bestTime, onnxRuntimeFeeds, rangeDifference } from "../harness.js";
 import type { Models } from "./models.js";
 
@@ -29,6 +31,8 @@ export interface Case {
   /** The models whose scores it shows, and any others that it runs. */
   readonly scored?: readonly string[];
   readonly unscored?: readonly string[];
+  /** Its work is done by other processes, which cannot be told from a busy machine. */
+  readonly elsewhere?: boolean;
   measure(models: Models): Promise<Rows>;
 }
 
@@ -52,6 +56,10 @@ function timeCells(ours: number, theirs: number, target: Target): string[] {
 async function quality(models: Models, ours: string, theirs: string): Promise<string> {
   const [metric, digits] = ours.startsWith("gpt2") ? ["perplexity", 2] : ["STS-B", 3];
   return `${metric} ${(await models.score(ours)).toFixed(digits)} (${(await models.score(theirs)).toFixed(digits)})`;
+}
+
+function foldersOf(models: Models, names: readonly string[] = []): Promise<string[]> {
+  return Promise.all(names.map((name) => models.folder(name)));
 }
 
 /** Bytes a second, from the faster of two loops that do little but read 512 MB on all threads. */
@@ -117,6 +125,32 @@ function versus(title: string, model: string, targets: Readonly<Record<string, T
   };
 }
 
+const kernels: Case = {
+  measure: async ({ threads }) => ({
+    speed: kernelRatios(threads).map(({ name, speedup }) => [
+      `Matrix-vector kernel, ${name}`,
+      "our dense int8",
+      ...["", "", ...speedCells(speedup, [1.3]), ""],
+    ]),
+  }),
+};
+
+const browser: Case = {
+  scored: ["gpt2-60", "gpt2", "gpt2-int8"],
+  elsewhere: true,
+  async measure(models) {
+    const [model, float, int8] = await foldersOf(models, this.scored);
+    const times = await browserDecoding({ model, float, int8, threads: models.threads });
+    const row = async (peer: string, theirs: number, target: number): Promise<string[]> => [
+      `GPT-2, 60%, int8, a token in ${times.browser}`,
+      `onnxruntime-web ${precisionOf(peer)}`,
+      ...timeCells(times.milliseconds, theirs, [target]),
+      await quality(models, "gpt2-60", peer),
+    ];
+    return { speed: [await row("gpt2", times.float, 2.5), await row("gpt2-int8", times.int8, 1.2)] };
+  },
+};
+
 /** PyTorch's time for the same work, with the authors' solver, on two threads of an AMD Zen 3. */
 const referenceCompile = { seconds: 152, perplexity: 40.81 };
 
@@ -143,13 +177,10 @@ function probe(name: string, folder: string, threads: number): Record<string, nu
 
 const footprint: Case = {
   unscored: ["gpt2-60", "gpt2", "minilm"],
+  elsewhere: true,
   async measure(models) {
     const { threads } = models;
-    const [sparse, dense, small] = [
-      await models.folder("gpt2-60"),
-      await models.folder("gpt2"),
-      await models.folder("minilm"),
-    ];
+    const [sparse, dense, small] = await foldersOf(models, this.unscored);
     const runs = [0, 1, 2].map(() => probe("decode", sparse, threads));
     const { load, resident, released } = runs.sort((a, b) => a.load - b.load)[1];
     const limit = statSync(join(sparse, "model.onnx")).size + 150e6;
@@ -189,6 +220,7 @@ const footprint: Case = {
 
 export const cases: Readonly<Record<string, Case>> = {
   "gpt2-60": versus("GPT-2, 60%, int8", "gpt2-60", { gpt2: [5, 4], "gpt2-int8": [2, 1.8] }),
+  kernels,
   "gpt2-dsf": versus("GPT-2, `dsf` 60%, int8", "gpt2-dsf", { gpt2: [4, 3] }),
   "minilm-70": versus("MiniLM, 70%", "minilm-70", { minilm: [1.4] }),
   "bert-70": versus("BERT-base, 70%", "bert-70", { bert: [1.4] }),
@@ -198,6 +230,7 @@ export const cases: Readonly<Record<string, Case>> = {
   "minilm-dense": versus("MiniLM, dense", "minilm", { minilm: [0.85] }),
   "bert-dense": versus("BERT-base, dense", "bert", { bert: [0.85] }),
   "resnet-dense": versus("ResNet-50, dense", "resnet", { resnet: [0.85] }),
-  footprint,
+  browser,
   compile: compiling,
+  footprint,
 };

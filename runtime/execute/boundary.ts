@@ -5,7 +5,7 @@ import { fromValue, toValue } from "../onnx/constants.js";
 import type { DataType, ValueInfo } from "../onnx/ir.js";
 import { isHalf, Tensor, type TensorElements, type TensorLike } from "../tensor.js";
 import type { Value, ValueData } from "../value.js";
-import { View } from "./view.js";
+import { storageOf, View } from "./view.js";
 
 /** The view behind each deferred tensor. Fed back unread, the tensor is that view again. */
 const views = new WeakMap<TensorLike, View>();
@@ -46,6 +46,14 @@ export function importFeed({ name, type, dims }: ValueInfo, feed: unknown): Valu
     if (!(error instanceof SparsecError)) throw error;
     throw new SparsecError(error.code, `The feed "${name}": ${error.message}`, error.hint);
   }
+}
+
+/** The arrays of tensors that the caller is done with, except any that the run reads or that is part of another. */
+export function spentArrays(tensors: readonly TensorLike[], feeds: readonly Value[]): ValueData[] {
+  const arrays = tensors.filter((tensor) => tensor instanceof Tensor && tensor.location === "cpu" && !tensor.deferred);
+  const isFree = ({ buffer, byteLength }: ValueData): boolean =>
+    byteLength === buffer.byteLength && !feeds.some((feed) => storageOf(feed).buffer === buffer);
+  return [...new Set(arrays.map(({ data }) => data as ValueData))].filter(isFree);
 }
 
 /** A half-precision value as bit patterns. */

@@ -1,6 +1,6 @@
 import { SparsecError } from "../errors.js";
 import { preferHugePages } from "../kernels/memory.js";
-import { allocate } from "../ops/allocate.js";
+import { allocate, arrayTypeOf, checkedCount } from "../ops/allocate.js";
 import type { Allocate } from "../ops/operator.js";
 import type { Value } from "../value.js";
 import type { Block } from "./pool.js";
@@ -37,8 +37,10 @@ export class Frame {
   }
 
   readonly #allocateOutput: Allocate = (type, dims) => {
-    const value = allocate(type, dims);
-    preferHugePages(value.data);
+    const { spent } = this.run;
+    const index = spent.findIndex((data) => data instanceof arrayTypeOf(type) && data.length === checkedCount(dims));
+    const value = index < 0 ? allocate(type, dims) : { type, dims, data: spent.splice(index, 1)[0] };
+    if (index < 0) preferHugePages(value.data);
     this.run.owned.add(value.data.buffer);
     return value;
   };

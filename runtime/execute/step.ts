@@ -1,7 +1,7 @@
 import { SparsecError } from "../errors.js";
 import type { Node } from "../onnx/ir.js";
 import type { Allocate } from "../ops/operator.js";
-import type { Value } from "../value.js";
+import type { Value, ValueData } from "../value.js";
 import type { BufferPool } from "./pool.js";
 
 export type Inputs = readonly (Value | undefined)[];
@@ -23,6 +23,8 @@ export interface Run {
   readonly lastPositionOnly: boolean;
   /** Buffers made for this run's outputs, which can be handed to the caller without a copy. */
   readonly owned: Set<ArrayBufferLike>;
+  /** Arrays that the caller has given back, for outputs to take. */
+  readonly spent: ValueData[];
   /** The caller's tensors, which are read in place. */
   readonly feeds: readonly Value[];
   readonly profile?: StepProfile[];

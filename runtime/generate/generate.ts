@@ -29,8 +29,8 @@ export interface EncoderDecoderOptions extends GenerateOptions {
 
 type Tensors = Readonly<Record<string, TensorLike>>;
 
-function run(session: GeneratingSession, feeds: Tensors): Promise<Tensors> {
-  return session.run(feeds as never, { lastPositionOnly: true } as never);
+function run(session: GeneratingSession, feeds: Tensors, recycle: readonly TensorLike[] = []): Promise<Tensors> {
+  return session.run(feeds as never, { lastPositionOnly: true, recycle } as never);
 }
 
 function checkPrompt(ids: readonly number[], contextLength = Infinity): void {
@@ -70,27 +70,31 @@ export async function* generate(
     const hint = "Use a causal language model, or an encoder-decoder's merged decoder.";
     throw new SparsecError("model-not-generative", `The model has no output "${absent}".`, hint);
   }
+  const continued = pastNames.map((name) => [name, presentName(name)]);
   const choose = sampler(options);
   const stopTokens = new Set(options.stopTokens);
   const past: Record<string, TensorLike> = {};
   let position = 0;
+  // New logits for each token would bring on full garbage collections.
+  let spent: TensorLike[] = [];
   for (let count = 0; count < maxTokens && ids.length <= contextLength; count++) {
     signal?.throwIfAborted();
     let outputs: Tensors;
     try {
-      outputs = await run(session, stepFeeds(inputs, ids.slice(position), position, past, options));
+      outputs = await run(session, stepFeeds(inputs, ids.slice(position), position, past, options), spent);
     } catch (error) {
       // Every token so far was in range, and the newest came from the logits, so this index is a position.
       const pastTable = error instanceof SparsecError && error.code === "index-out-of-range" && count > 0;
       if (pastTable && options.contextLength === undefined) return;
       throw error;
     }
-    for (const name of pastNames) {
+    for (const [name, present] of continued) {
       // Cross-attention's cache is made by the first step. Later steps of a merged decoder return a placeholder.
-      if (position === 0 || !name.includes(".encoder.")) past[name] = outputs[presentName(name)];
+      if (position === 0 || !name.includes(".encoder.")) past[name] = outputs[present];
     }
     if (pastNames.length > 0) position = ids.length;
     const token = choose(lastLogits(outputs.logits));
+    spent = [outputs.logits];
     if (stopTokens.has(token)) return;
     ids.push(token);
     yield token;

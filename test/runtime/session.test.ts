@@ -95,6 +95,17 @@ test("outputs share memory with no feed, constant, remembered shape or other out
   expectSameOutputs(await session.run(sketch.feeds), expected);
 });
 
+test("a recycled output is overwritten, unless it is fed, disposed or of another size", async () => {
+  const session = await InferenceSession.fromModel(model);
+  const { y } = await session.run({ x }, ["y"]);
+  const fed = await session.run({ x: y }, ["y"], { recycle: [y, randomTensor([1, 3])] });
+  expect([...y.data, ...fed.y.data]).toEqual([2, 4, 4, 8]);
+  fed.y.dispose();
+  const again = await session.run({ x }, { recycle: [fed.y, y, y] });
+  expect(again.y.data).toBe(y.data);
+  expect([...again.y.data, ...again.z.data]).toEqual([2, 4, 0.5, 0.5]);
+});
+
 test("concurrent runs interleave without disturbing each other, and release waits for them", async () => {
   const sketch = new Sketch();
   const input = sketch.input([1]);

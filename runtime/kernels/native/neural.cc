@@ -14,38 +14,58 @@ template <class Body> void forEachRow(size_t rows, size_t cols, const Body& body
   });
 }
 
+// The sum of `term` over a row, with zero for the lanes past its end. Four sums at a time hide the latency of each.
+template <class Term> SPARSEC_INLINE double sumOfTerms(const float* x, size_t cols, const Term& term) {
+  constexpr size_t together = 4, width = together * lanes, run = 32 * width;
+  double total = 0;
+  size_t j = 0;
+  while (j + width <= cols) {
+    Floats partial[together] = {};
+    for (const size_t end = smaller(j + run, cols); j + width <= end; j += width) {
+      SPARSEC_UNROLL
+      for (size_t v = 0; v < together; v++) partial[v] += term(load(x + j + v * lanes));
+    }
+    total += reduceSum((partial[0] + partial[1]) + (partial[2] + partial[3]));
+  }
+  Floats rest{};
+  for (; j < cols; j += lanes) rest += laneIndices() < int32_t(cols - j) ? term(loadPartial(x + j, cols - j)) : Floats{};
+  return total + reduceSum(rest);
+}
+
+void normalizeRow(const float* x, const float* gain, const float* bias, float* y, size_t cols, double epsilon, bool centred) {
+  const float mean = centred ? float(sumOfTerms(x, cols, [](Floats value) { return value; }) / cols) : 0;
+  const double squares = sumOfTerms(x, cols, [=](Floats value) { return (value - mean) * (value - mean); });
+  const float scale = float(1 / __builtin_sqrt(squares / cols + epsilon));
+  const auto finish = [=](size_t j, size_t count) __attribute__((always_inline)) {
+    Floats value = (loadPartial(x + j, count) - mean) * scale;
+    if (gain) value *= loadPartial(gain + j, count);
+    if (bias) value += loadPartial(bias + j, count);
+    storePartial(y + j, value, count);
+  };
+  size_t j = 0;
+  for (; j + lanes <= cols; j += lanes) finish(j, lanes);
+  if (j < cols) finish(j, cols - j);
+}
+
 template <bool centred>
 void norm(In<float> input, OptionalIn<float> gain, OptionalIn<float> bias, Out<float> output, size_t rows, size_t cols, double epsilon,
           OptionalIn<float> residual, OptionalIn<float> inputBias, OptionalOut<float> sum) {
   const size_t size = checkedProduct(rows, cols);
-  input.first(size), output.first(size), residual.first(size), sum.first(size);
-  gain.first(cols), bias.first(cols), inputBias.first(cols);
+  input.first(size), output.first(size), residual.first(size), sum.first(size), inputBias.first(cols);
+  const float *gains = gain.first(cols), *biases = bias.first(cols);
   if (size == 0) return;
   forEachRow(rows, cols, [=](size_t row) {
-    // The output holds x between the passes.
     const size_t start = row * cols;
-    float* x = output.data + start;
-    const double total = sumOverRow(cols, [&](size_t j) {
+    const bool adds = residual || inputBias || sum;
+    float* y = output.data + start;
+    for (size_t j = 0; adds && j < cols; j += lanes) {
       Floats value = loadPartial(input.data + start + j, cols - j);
       if (residual) value += loadPartial(residual.data + start + j, cols - j);
       if (inputBias) value += loadPartial(inputBias.data + j, cols - j);
       if (sum) storePartial(sum.data + start + j, value, cols - j);
-      storePartial(x + j, value, cols - j);
-      return value;
-    });
-    const float mean = centred ? float(total / cols) : 0;
-    const double squares = sumOverRow(cols, [&](size_t j) {
-      Floats value = loadPartial(x + j, cols - j) - mean;
-      if (cols - j < lanes) value = laneIndices() < int32_t(cols - j) ? value : Floats{};
-      return value * value;
-    });
-    const float scale = float(1 / __builtin_sqrt(squares / cols + epsilon));
-    for (size_t j = 0; j < cols; j += lanes) {
-      Floats value = (loadPartial(x + j, cols - j) - mean) * scale;
-      if (gain) value *= loadPartial(gain.data + j, cols - j);
-      if (bias) value += loadPartial(bias.data + j, cols - j);
-      storePartial(x + j, value, cols - j);
+      storePartial(y + j, value, cols - j);
     }
+    normalizeRow(adds ? y : input.data + start, gains, biases, y, cols, epsilon, centred);
   });
 }
 SPARSEC_KERNEL_AS(layerNorm, norm<true>);

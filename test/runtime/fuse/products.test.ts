@@ -152,3 +152,12 @@ describe("convolutions", () => {
     expect(await checkedOperators(sketch, output)).toEqual(["Conv+relu", "Conv+residual+relu", "GlobalMaxPool"]);
   });
 });
+
+test("a MaxPool between convolutions leaves the image channel-last", async () => {
+  const sketch = new Sketch();
+  const { op } = sketch;
+  const first = op("Conv", [sketch.input([2, 3, 13, 12]), sketch.weight(11, 3, 3, 2)], { dilations: [1, 2] });
+  const pooled = op("MaxPool", [first], { kernel_shape: [3, 2], strides: [2, 3], pads: [1, 0, 1, 1], ceil_mode: 1 });
+  const last = op("Conv", [pooled, sketch.weight(5, 11, 1, 1)], { strides: [2, 1] });
+  expect(await checkedOperators(sketch, last)).toEqual(["Conv", "MaxPool", "Conv"]);
+});
