@@ -9,6 +9,7 @@ import { rewriteModel } from "../emit/rewrite.js";
 import type { ImportedModel } from "../import/imported.js";
 import { contiguous, scaleColumns } from "../linalg/entrywise.js";
 import { type Matrix, matrixOf } from "../linalg/matrix.js";
+import { ascendingOrder, inverseOrder, pickColumns } from "../linalg/permute.js";
 import { multiplyVector } from "../linalg/product.js";
 import type { Statistics } from "../methods/layer.js";
 import type { Pruner, Survivors, UnitLayers } from "../methods/method.js";
@@ -20,9 +21,11 @@ import { keptUnits, unitsOfJob } from "../plan/shrinking.js";
 import type { Task } from "../progress.js";
 import { modulesAfter } from "../shrink/modules.js";
 import { type Selection, shiftBiases, shrinkModel } from "../shrink/shrink.js";
+import { unitsAlong } from "../shrink/units.js";
 import { syntheticFeeds } from "../tools/synthetic.js";
 import { agreeOn, firstOutput } from "./confirm.js";
 import { assertFinite, measureError } from "./error.js";
+import { reordered } from "./reordered.js";
 import { layerOf, type Outcome } from "./solve.js";
 import { type Workload, walkSteps } from "./steps.js";
 
@@ -52,13 +55,17 @@ function chooseUnits(job: Job, statistics: ReadonlyMap<Module, Statistics>): Rem
   const [prune, units] = [job[0].prune as Use<Pruner>, unitsOfJob(job)];
   const notes = new Set<string>();
   const modules = [units.output, ...units.inputs];
-  const [output, ...inputs] = modules.map((module) =>
+  const [reader, ...inputs] = modules.map((module) =>
     layerOf(module, statistics.get(module), (text) => notes.add(text)),
   );
+  // A method sees each unit's columns side by side.
+  const order = units.interleaved ? ascendingOrder(unitsAlong(units, units.output)) : undefined;
+  const output = order ? reordered(reader, order) : reader;
   const [layers, keep] = [{ kind: units.kind, count: units.count, inputs, output }, keptUnits(job, units)];
   const refitted = prune.method.removeUnits?.(layers, keep, prune.options);
   const survivors = refitted ?? byScore(prune, layers, keep, units.sublayer);
   const weights = refitted ? [refitted.output, ...(refitted.inputs ?? [])] : [];
+  if (refitted && order) weights[0] = pickColumns(refitted.output, inverseOrder(order));
   for (const weight of weights) {
     assertFinite(
       weight,
@@ -76,9 +83,10 @@ function chooseUnits(job: Job, statistics: ReadonlyMap<Module, Statistics>): Rem
 function maskedModel(model: Model, selections: readonly Selection[]): Model {
   const weights = new Map(selections.flatMap(({ refits }) => [...(refits ?? [])]));
   for (const { units, kept } of selections) {
-    const { output, count } = units;
+    const [{ output }, staying] = [units, new Set(kept)];
     const weight = weights.get(output) ?? matrixOf(output.rows, output.cols, output.weight());
-    weights.set(output, scaleColumns(weight, keptAlong(output.cols, count, kept)));
+    const columns = Float32Array.from(unitsAlong(units, output), (unit) => Number(staying.has(unit)));
+    weights.set(output, scaleColumns(weight, columns));
   }
   const replacements = [...weights].map(([module, weight]): [Module, Replacement] => {
     const { rows, cols, data } = contiguous(weight);

@@ -4,7 +4,7 @@ import type { Model } from "../../runtime/onnx/ir.js";
 import { buildDataflow } from "../modules/dataflow.js";
 import type { Module } from "../modules/module.js";
 import { findSites } from "../modules/sites.js";
-import { readerOf } from "../shrink/channels.js";
+import { channelsOf } from "../shrink/channels.js";
 import type { Job, Recipe } from "./recipe.js";
 import { mergedFaults } from "./validate.js";
 
@@ -22,13 +22,14 @@ export function planChannels(
   if (recipes.length === 0) return { jobs: [], diagnostics: [] };
   const dataflow = buildDataflow(model.graph);
   const sites = findSites(dataflow);
-  const readers = recipes.map(({ module }) => readerOf(module, modules, dataflow, sites));
+  const found = recipes.map(({ module }) => channelsOf(module, modules, dataflow, sites));
   const jobs = recipes.flatMap((recipe, index): Job[] => {
-    const [reader, { span, prune, needs }] = [readers[index], recipe];
-    return typeof reader === "string" ? [] : [[recipe, { module: reader, span, prune, needs, followers: [] }]];
+    const [units, { span, prune, needs }] = [found[index], recipe];
+    if (typeof units === "string") return [];
+    return [[recipe, { module: units.output, interleaved: units.interleaved, span, prune, needs, followers: [] }]];
   });
   const faults = recipes.flatMap(({ module: { name }, span }, index) => {
-    const reason = readers[index];
+    const reason = found[index];
     if (typeof reason !== "string") return [];
     if (jobs.some(([recipe]) => recipe.span.start === span.start)) {
       const cause = `Some modules keep all their channels: ${reason}`;

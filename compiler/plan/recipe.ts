@@ -38,6 +38,8 @@ export interface Recipe {
   readonly activations?: Activations;
   /** Tied modules that take this one's result, so that the matrix is stored once. */
   readonly followers: readonly Module[];
+  /** On the reader of removed channels: its inputs cycle through them. */
+  readonly interleaved?: boolean;
   /** For a pruner that learns them, once it has. */
   readonly scores?: Matrix;
   /** The statistics to gather from its input. */

@@ -18,7 +18,7 @@ import { type Fault, mergedFaults, refusalAt, validateRecipes } from "./validate
 
 export function unitsOfJob(job: Job): Units<Module> {
   const modules = job.map(({ module }) => module);
-  return cutsChannels(job[0]) ? channelsBetween(modules[0], modules[1]) : unitsOf(modules);
+  return cutsChannels(job[0]) ? channelsBetween(modules[0], modules[1], job[1].interleaved) : unitsOf(modules);
 }
 
 export function keptUnits(job: Job, { kind, count }: Units): number {

@@ -1,21 +1,22 @@
 /** Follows a convolution's output channels to the module that reads them, through norms, pooling and a flatten. */
-import { readInt } from "../../runtime/onnx/attributes.js";
+import { readInt, readInts } from "../../runtime/onnx/attributes.js";
 import { type Dataflow, downstream, type Step } from "../modules/dataflow.js";
 import { integers } from "../modules/integers.js";
 import type { Module } from "../modules/module.js";
 import { range, type Site } from "../modules/site.js";
 import { sitesOf } from "../modules/sites.js";
-import { alongLastAxis, type Layout, positive, sameUnits, unitRuns } from "./layout.js";
+import { alongLastAxis, type Layout, positive, sameUnits, unitCycles, unitRuns } from "./layout.js";
 import { correctTarget } from "./reshape.js";
 import type { Rule, Trace } from "./trace.js";
+import { channelsBetween, type Units } from "./units.js";
 
-/** The one module that reads a module's channels and nothing else, or why there is none. */
-export function readerOf(
+/** A module's channels with the one module that reads them and nothing else, or why there is none. */
+export function channelsOf(
   maker: Module,
   modules: readonly Module[],
   { outputs }: Dataflow,
   sites: readonly Site[],
-): Module | string {
+): Units<Module> | string {
   const plain = (module: Module): boolean =>
     module.kind !== "embedding" && !module.sublayer && (module.convolution?.groups ?? 1) === 1;
   if (maker.sublayer) return "an attention or MLP takes pattern heads or pattern neurons";
@@ -33,9 +34,10 @@ export function readerOf(
   if (readers.length !== 1) return "they are not read by exactly one module";
   const [reader] = readers;
   if (!plain(reader) || reader.cols % maker.rows !== 0) return "their reader is a grouped convolution or a transformer";
-  return modules.some((other) => other !== reader && other.tie === reader.tie)
-    ? "their reader's weight is tied"
-    : reader;
+  if (modules.some((other) => other !== reader && other.tie === reader.tie)) return "their reader's weight is tied";
+  const turns = between.filter(({ op }) => op === "Transpose").map(({ node }) => readInts(node, "perm", []));
+  const axis = turns.reduce((place, order) => order.indexOf(place), 1);
+  return channelsBetween(maker, reader, reader.kind === "linear" && (maker.kind === "linear" || axis !== 1));
 }
 
 /** A convolution that makes the channels, or that reads them. */
@@ -72,11 +74,10 @@ const pad: Rule = (trace, step, input) => {
 
 /** [batch, channels, ...] as one row for each item. The reader's width tells how many positions a channel has. */
 function asRows(trace: Trace, step: Step, input: Layout): Layout {
-  const others = input.dims.slice(1, input.axis);
-  if (input.axis === 0 || others.some((size) => size !== 1)) {
-    throw trace.refusal(step, "interleaves the channels, as a channels-last model does");
-  }
-  return alongLastAxis(unitRuns(trace.count, trace.units.output.cols / trace.count), 2);
+  const [before, after] = [input.dims.slice(1, input.axis), input.dims.slice(input.axis + 1)];
+  const [first, last] = [before, after].map((sizes) => sizes.every((size) => size === 1));
+  if (input.axis === 0 || !(first || last)) throw trace.refusal(step, "has the channels between two other axes");
+  return alongLastAxis((first ? unitRuns : unitCycles)(trace.count, trace.units.output.cols / trace.count), 2);
 }
 
 const flatten: Rule = (trace, step, input) => {

@@ -19,6 +19,11 @@ export function unitRuns(count: number, size: number): number[] {
   return Array.from({ length: count * size }, (_, index) => Math.floor(index / size));
 }
 
+/** All of `count` units in order, `times` over. */
+export function unitCycles(count: number, times: number): number[] {
+  return Array.from({ length: count * times }, (_, index) => index % count);
+}
+
 export function alongLastAxis(units: readonly number[], rank = 3): Layout {
   return { dims: [...new Array<number>(rank - 1).fill(Number.NaN), units.length], axis: rank - 1, units };
 }

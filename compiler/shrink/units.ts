@@ -3,7 +3,7 @@
  * the channels between a convolution and the one module that reads them.
  */
 import type { ModuleShape, UnitKind } from "../methods/layer.js";
-import { cannotShrink, unitRuns } from "./layout.js";
+import { cannotShrink, unitCycles, unitRuns } from "./layout.js";
 
 export interface Units<Shape extends ModuleShape = ModuleShape> {
   /** For channels, the module that makes them. */
@@ -14,6 +14,8 @@ export interface Units<Shape extends ModuleShape = ModuleShape> {
   readonly inputs: readonly Shape[];
   /** The projection whose columns do. */
   readonly output: Shape;
+  /** Its columns cycle through the units, as after a channels-last flatten. Otherwise each unit has one run. */
+  readonly interleaved?: boolean;
 }
 
 /** `modules` are all those of one sublayer. */
@@ -35,11 +37,16 @@ export function unitsOf<Shape extends ModuleShape>(modules: readonly Shape[]): U
   return { sublayer, kind, count, inputs, output };
 }
 
-export function channelsBetween<Shape extends ModuleShape>(maker: Shape, reader: Shape): Units<Shape> {
-  return { sublayer: maker.name, kind: "channels", count: maker.rows, inputs: [maker], output: reader };
+export function channelsBetween<Shape extends ModuleShape>(
+  maker: Shape,
+  reader: Shape,
+  interleaved = false,
+): Units<Shape> {
+  return { sublayer: maker.name, kind: "channels", count: maker.rows, inputs: [maker], output: reader, interleaved };
 }
 
 /** The unit of each of a member's rows, or of each column of the output projection. */
-export function unitsAlong({ count, output }: Units, module: ModuleShape): number[] {
+export function unitsAlong({ count, output, interleaved }: Units, module: ModuleShape): number[] {
+  if (interleaved && module === output) return unitCycles(count, module.cols / count);
   return unitRuns(count, (module === output ? module.cols : module.rows) / count);
 }

@@ -1,7 +1,8 @@
 /**
  * Removes whole neurons or heads inside SparseLLM's alternating loop, and refits what stays.
  *
- * Departures: survivors are recovered by least squares, with the bias as an intercept, and not by LoRA; the attention
+ * Departures: scores take each input's root mean square unless `inputs: magnitude`;
+ * survivors are recovered by least squares, with the bias as an intercept, and not by LoRA; the attention
  * loop has separate queries, keys and probabilities, and solves for the context exactly; later rounds rank units
  * within a sublayer only; channels are an addition, with one round.
  */

@@ -10,6 +10,7 @@ import { encodeModel } from "../../../runtime/onnx/write.js";
 import { project } from "../../support/project.js";
 import { expectSameOutputs, randomTensor, runReference, Sketch } from "../../support/sessions.js";
 import { zeroedModel } from "../../support/shrinking.js";
+import { encodeSafetensors } from "../../support/tiny-models.js";
 
 const { path, check, plan, compile } = project();
 
@@ -110,9 +111,22 @@ describe("pattern channels", () => {
     expect(diagnostics.find(({ severity }) => severity === "error").message).toMatch(message);
   });
 
-  it("refuses a channels-last flatten", () => {
-    const { model } = plainNetwork(({ op }, x) => op("Flatten", [op("Transpose", [x], { perm: [0, 2, 3, 1] })]));
-    const [, maker, reader] = findModules(model);
-    expect(() => shrinkModel(model, [{ units: channelsBetween(maker, reader), kept: [0] }])).toThrow(/interleaves/);
+  it.each(["wanda", "structprune"])("gives the same function under %s with a channels-last flatten", async (pruner) => {
+    const { model: first, feeds } = plainNetwork();
+    const { model: last } = plainNetwork(({ op }, x) => op("Flatten", [op("Transpose", [x], { perm: [0, 2, 3, 1] })]));
+    const values = findModules(first)[2].weight();
+    const turned = values.map((_, at) => values[at - (at % 24) + 4 * (at % 6) + Math.floor((at % 24) / 6)]);
+    last.graph.initializers.set(findModules(last)[2].aliases.at(-1), storedTensor("float32", [10, 24], turned));
+    const { dims: shape, data } = randomTensor([40, 1, 8, 8]);
+    writeFileSync(path("pixels.safetensors"), encodeSafetensors({ input0: { dtype: "F32", shape, data } }));
+    const outputs = [];
+    for (const model of [first, last]) {
+      model.graph.inputs[0].dims = ["batch", 1, 8, 8];
+      writeFileSync(path("either.onnx"), encodeModel(model));
+      const rule = `modules conv.1 { sparsity 50%; pattern channels; prune ${pruner} }`;
+      const { file } = await compile(`model "either.onnx"\ncalibrate tensors("pixels.safetensors")\n${rule}`);
+      outputs.push({ logits: Object.values(await runReference(file, feeds))[0] });
+    }
+    expectSameOutputs(...outputs);
   });
 });
