@@ -4,6 +4,7 @@ import { checkSpec, type Spec } from "../../dsl/index.js";
 import { SparsecError } from "../../runtime/errors.js";
 import type { SpecOptions } from "../analyze.js";
 import { catalogueWith } from "../catalogue.js";
+import { openModel } from "../delta/open.js";
 import { REPORT_FILE } from "../emit/output.js";
 import { importModel } from "../import/import.js";
 import type { ImportedModel } from "../import/imported.js";
@@ -31,6 +32,7 @@ export class BuildRecord {
   private readonly stamps: ReadonlyMap<object, unknown>;
   private readonly key: string;
   private models?: string;
+  private edited = false;
 
   private constructor(
     private readonly cache: Cache,
@@ -58,7 +60,8 @@ export class BuildRecord {
   }
 
   private dataUnchanged(): boolean {
-    return JSON.stringify([...this.stampData().values()]) === JSON.stringify([...this.stamps.values()]);
+    this.edited ||= JSON.stringify([...this.stampData().values()]) !== JSON.stringify([...this.stamps.values()]);
+    return !this.edited;
   }
 
   /** Of one of this spec's calls. */
@@ -69,7 +72,7 @@ export class BuildRecord {
   private async stampModels(known?: ImportedModel): Promise<string> {
     const importing = { ...downloadOptions(this.options), directory: this.directory };
     const { model, base } = this.spec;
-    const all = [known ?? (await importModel(model.value, importing))];
+    const all = [known ?? (await openModel(model.value, importing))];
     if (base) all.push(await importModel(base.value, importing));
     const stamps = all.map(({ revision, companions, paths = [] }) => [revision, companions, paths.map(statusStamp)]);
     return this.cache.key("models", stamps);
@@ -93,8 +96,8 @@ export class BuildRecord {
 
   /** Call it once the data has been read. False when a file changed meanwhile, so that the stamps say nothing of it. */
   async begin(imported: ImportedModel): Promise<boolean> {
-    if (this.dataUnchanged()) this.models = await this.stampModels(imported);
-    return this.models !== undefined;
+    this.models ??= await this.stampModels(imported);
+    return this.dataUnchanged();
   }
 
   /** Call it once the output is in place. */

@@ -132,7 +132,7 @@ export async function importModel(reference: string, options: ImportOptions = {}
     const weights = await importWeights(location, config);
     repository.keep?.();
     const warnings = [...repository.warnings, ...weights.warnings];
-    return { ...weights, reference, revision: repository.revision, config, companions, warnings };
+    return { ...weights, reference, revision: repository.revision, config, companions, warnings, cache: options.cache };
   } catch (error) {
     if (!(error instanceof Error && "syscall" in error)) throw error;
     const hint = "Check the path, its permissions and the free disk space. HF_HUB_CACHE moves the hub cache.";

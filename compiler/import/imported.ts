@@ -1,4 +1,5 @@
 import type { Model } from "../../runtime/onnx/ir.js";
+import type { Cache } from "../cache/cache.js";
 
 export interface Download {
   readonly file: string;
@@ -11,6 +12,7 @@ export interface ImportOptions {
   readonly directory?: string;
   readonly onDownload?: (download: Download) => void;
   readonly signal?: AbortSignal;
+  readonly cache?: Cache;
 }
 
 /** A model with the files that came with it, whatever form it arrived in. */
@@ -29,6 +31,8 @@ export interface ImportedModel {
   readonly config: Readonly<Record<string, unknown>>;
   /** Tokenizer, config and preprocessor files by relative name. They are written beside a compiled model. */
   readonly companions: ReadonlyMap<string, Uint8Array>;
+  /** Where its tokenizer keeps the tokens of long texts. */
+  readonly cache?: Cache;
   readonly warnings: readonly string[];
   /** The ONNX files, by name, that hold `model` or a rewrite of it: `model.onnx`, or the ones it was joined from. */
   files(model: Model): Map<string, Model>;

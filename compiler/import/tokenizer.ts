@@ -32,7 +32,10 @@ export interface Tokenizer {
   readonly maskId?: number;
 }
 
-type Source = Pick<ImportedModel, "reference" | "companions" | "config">;
+type Source = Pick<ImportedModel, "reference" | "companions" | "config" | "cache">;
+
+/** In characters. Tokenizing a corpus takes seconds, which is much of a build that has little else to do. */
+const SHORTEST_KEPT = 50_000;
 
 export function hasTokenizer(imported: Source): boolean {
   return imported.companions.has("tokenizer.json");
@@ -95,6 +98,17 @@ export function loadTokenizer(imported: Source): Tokenizer {
     return { ids, typeIds: (hasSegments && token_type_ids) || ids.map(() => 0) };
   }
 
+  function encodeOnce(text: string, options: EncodeOptions = {}): Encoded {
+    const { cache, companions } = imported;
+    if (!cache || text.length < SHORTEST_KEPT) return encode(text, options);
+    const key = cache.key("tokens", companions.get("tokenizer.json"), text, options);
+    const kept = cache.get<Int32Array[]>(key);
+    if (kept) return { ids: Array.from(kept[0]), typeIds: Array.from(kept[1]) };
+    const encoded = encode(text, options);
+    cache.put(key, [Int32Array.from(encoded.ids), Int32Array.from(encoded.typeIds)]);
+    return encoded;
+  }
+
   function decode(ids: Iterable<number>, { specialTokens = false } = {}): string {
     // An embedding table is often padded past the vocabulary.
     const known = [...ids].filter((id) => pipeline.id_to_token(id) !== undefined);
@@ -114,7 +128,7 @@ export function loadTokenizer(imported: Source): Tokenizer {
 
   const eosIds = idsOf("eos");
   return {
-    encode,
+    encode: encodeOnce,
     decode,
     bosId: idsOf("bos")[0],
     eosId: eosIds[0],
