@@ -17,6 +17,7 @@ import { type Budget, budgetOf, type Given } from "./budget/budget.js";
 import { provisionalRules } from "./budget/choose.js";
 import type { Origin } from "./budget/pin.js";
 import { readRules } from "./budget/rules.js";
+import type { Cache } from "./cache/cache.js";
 import { catalogueWith } from "./catalogue.js";
 import type { DataContext, DataSource, Metric, PreparedData, PreparedMetric } from "./data/source.js";
 import { openModel } from "./delta/open.js";
@@ -165,6 +166,7 @@ async function inspectSpec(
   options: SpecOptions,
   findings: Findings,
   trained?: Trained,
+  cache?: Cache,
 ): Promise<Omit<Analysis, "warnings"> | undefined> {
   const catalogue = catalogueWith(options.methods);
   const set = Object.fromEntries(Object.entries(options.set ?? {}).map(([name, value]) => [name, String(value)]));
@@ -172,7 +174,7 @@ async function inspectSpec(
   findings.all.push(...diagnostics);
   if (!spec) return undefined;
 
-  const importing = { ...downloadOptions(options), directory };
+  const importing = { ...downloadOptions(options), directory, cache };
   const read = await findings.at(spec.model.span, () => openModel(spec.model.value, importing));
   if (!read) return undefined;
   const imported = trained ? { ...read, model: trained.model } : read;
@@ -214,10 +216,15 @@ async function inspectSpec(
 }
 
 /** Throws a SpecError that holds every diagnostic when any of them is an error. `trained` replaces the model. */
-export async function analyze(input: SpecInput, options: SpecOptions = {}, trained?: Trained): Promise<Analysis> {
+export async function analyze(
+  input: SpecInput,
+  options: SpecOptions = {},
+  trained?: Trained,
+  cache?: Cache,
+): Promise<Analysis> {
   const { source, directory } = readSpec(input);
   const findings = new Findings();
-  const analysis = await inspectSpec(source, directory, options, findings, trained);
+  const analysis = await inspectSpec(source, directory, options, findings, trained, cache);
   const diagnostics = locateDiagnostics(source, findings.all);
   if (!analysis || findings.failed) throw new SpecError(source, diagnostics);
   return { ...analysis, warnings: diagnostics };

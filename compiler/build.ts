@@ -1,5 +1,5 @@
 /** What surrounds one compile: its cache, its room on disk and its workers. */
-import type { Analysis, SpecOptions } from "./analyze.js";
+import { type Analysis, analyze, type SpecOptions } from "./analyze.js";
 import { Cache } from "./cache/cache.js";
 import { BuildRecord } from "./cache/record.js";
 import { withKeptScores } from "./cache/scores.js";
@@ -9,6 +9,7 @@ import { Dispatcher } from "./queue/dispatcher.js";
 import type { Report } from "./report/report.js";
 import type { Resources } from "./resources.js";
 import type { SpecInput } from "./spec-input.js";
+import type { Trained } from "./train/train.js";
 
 export interface BuildOptions extends SpecOptions {
   /** The folder to write. An earlier output in it is replaced only when this compile has succeeded. */
@@ -24,8 +25,8 @@ export interface BuildOptions extends SpecOptions {
 }
 
 export interface Build {
-  /** The analysis, with its scores and its self-written text kept in the cache. */
-  adopt(analysis: Analysis): Promise<Analysis>;
+  /** The analysis, with its tokens, its scores and its self-written text kept in the cache. */
+  analyze(trained?: Trained): Promise<Analysis>;
   /** Call it once the plan is known, for what its work may use. */
   start(plan: PlanResult): Promise<Resources>;
 }
@@ -52,7 +53,8 @@ export async function asBuild(
   let workers: Dispatcher | undefined;
   try {
     const report = await compile({
-      adopt: async (analysis) => {
+      analyze: async (trained) => {
+        const analysis = await analyze(input, options, trained, cache);
         const known = record?.spec.source.text === analysis.spec.source.text && (await record.begin(analysis.imported));
         return known ? withKeptScores(analysis, record, cache) : analysis;
       },

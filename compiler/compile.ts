@@ -1,7 +1,7 @@
 /** The whole pipeline: parse, import, check, plan, execute block by block, emit, evaluate, report. */
 
 import { DELTA_FILE } from "../runtime/delta/manifest.js";
-import { type Analysis, analyze } from "./analyze.js";
+import type { Analysis } from "./analyze.js";
 import { type Fitted, fitBudget, planningCost } from "./budget/fit.js";
 import { PINNED_FILE, pinnedFiles } from "./budget/pin.js";
 import { asBuild, type Build, type BuildOptions } from "./build.js";
@@ -28,15 +28,13 @@ export interface CompileOptions extends BuildOptions {
  * An unmet `require` does not throw: the output is written, and the report's `requirements` say so.
  */
 export function compile(input: SpecInput, options: CompileOptions): Promise<Report> {
-  return asBuild(input, options, (own) =>
-    withDevice(options.device, (device) => compileOn(own, device, input, options)),
-  );
+  return asBuild(input, options, (own) => withDevice(options.device, (device) => compileOn(own, device, options)));
 }
 
-async function compileOn(own: Build, device: DeviceUse, input: SpecInput, options: CompileOptions): Promise<Report> {
+async function compileOn(own: Build, device: DeviceUse, options: CompileOptions): Promise<Report> {
   const started = performance.now();
   const machine = useThreads(options.threads);
-  const given = await own.adopt(await analyze(input, options));
+  const given = await own.analyze();
   const { imported, target } = given;
   const written = [REPORT_FILE, PAGE_FILE, ...(target ? [PINNED_FILE] : [])];
   const models = given.plan.delta ? [DELTA_FILE] : imported.files(imported.model).keys();
@@ -65,6 +63,6 @@ async function compileOn(own: Build, device: DeviceUse, input: SpecInput, option
   const { train: statement, cost } = given.training;
   const trained = statement && (await train(statement, imported, given.dense, whole.part("training", cost.train)));
   // The trained model is the dense one from here on, so its modules are found and planned afresh.
-  const ready = trained ? await analyze(input, options, trained) : given;
+  const ready = trained ? await own.analyze(trained) : given;
   return ready.target ? fitBudget(ready, ready.target, whole, build) : build(ready, expected, undefined, whole);
 }

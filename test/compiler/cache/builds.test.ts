@@ -59,6 +59,17 @@ describe("an unchanged build", () => {
     expect(resultOf(second)).toEqual(resultOf(first));
   });
 
+  test("does not tokenize a long text twice", async () => {
+    const cache = folder.newCache();
+    writeFileSync(folder.path("long.txt"), readFileSync(folder.path("train.txt"), "utf8").repeat(25));
+    const long = gpt2Spec("modules blocks.0.mlp.up { sparsity 50% }").replace("train.txt", "long.txt");
+    await compile(long, { cache });
+    expect((await compile(long, { cache })).report.cache).toMatchObject({
+      tokens: { reused: 1 },
+      module: { reused: 1 },
+    });
+  });
+
   test("does not write its calibration text twice", async () => {
     const cache = folder.newCache();
     const own = `model "gpt2"\ncalibrate self(samples: 2, length: 16)\nmodules blocks.0.mlp.up { sparsity 50% }`;
