@@ -154,10 +154,10 @@ export class Calibrator {
 
     const totals = groups.map(({ sharing: [{ module }], needs }) => new Accumulator(module.name, module.cols, needs));
     const reading = task.part("", dense ? 3 : 2);
-    const tap = await this.stream.open(own);
+    const tap = await this.stream.open(own, true);
     let denseTap: Tap | undefined;
     try {
-      if (dense) denseTap = await this.denseStream.open(dense);
+      if (dense) denseTap = await this.denseStream.open(dense, true);
       for (const [index, feeds] of this.samples.entries()) {
         const values = await tap.read(index);
         const denseValues = await denseTap?.read(index);

@@ -37,8 +37,8 @@ export class ActivationStream {
   }
 
   /** For a stretch from the present frontier, once the stream has caught up with it. */
-  async open(stretch: Stretch): Promise<Tap> {
-    const { run, release } = await openStretch(stretch, this.threads);
+  async open(stretch: Stretch, fleeting = false): Promise<Tap> {
+    const { run, release } = await openStretch(stretch, this.threads, fleeting);
     return { read: (sample) => run({ ...this.samples[sample], ...this.kept.get(sample) }), release };
   }
 

@@ -48,12 +48,20 @@ export interface OpenStretch {
 const pick = (values: Values, wanted: readonly string[]): Values =>
   Object.fromEntries(wanted.filter((name) => name in values).map((name) => [name, values[name]]));
 
-export async function openStretch({ names, part, inputs }: Stretch, threads: number): Promise<OpenStretch> {
+/** @param fleeting Each run may overwrite the values of the last, which spares a full garbage collection every 64 MB. */
+export async function openStretch(
+  { names, part, inputs }: Stretch,
+  threads: number,
+  fleeting = false,
+): Promise<OpenStretch> {
   const session = part && (await InferenceSession.fromModel(part, { intraOpNumThreads: threads, widenHalves: true }));
+  let recycle: Values[string][] = [];
   return {
     async run(given) {
       const known = fitCache(given, inputs);
-      return pick({ ...known, ...(await session?.run(pick(known, session.inputNames))) }, names);
+      const outputs = await session?.run(pick(known, session.inputNames), { recycle });
+      if (fleeting) recycle = Object.values(outputs ?? {});
+      return pick({ ...known, ...outputs }, names);
     },
     release: async () => session?.release(),
   };
