@@ -1,7 +1,7 @@
 /**
  * GPT-2 without a quarter of its heads and neurons beside the dense model, both in stock ONNX Runtime:
  * `npx tsx bench/shrunk.ts [PRUNER]`. The default, structprune, also gives a perplexity. `magnitude` needs no data.
- * `--reuse` times the output of an earlier run.
+ * `--out DIR` holds the model, and `--reuse` times the one that an earlier run left there.
  */
 import { join } from "node:path";
 import { parseArgs } from "node:util";
@@ -12,14 +12,18 @@ import { formatBytes } from "../compiler/quantities.js";
 import { decoding, median } from "../compiler/tools/bench.js";
 import { type Loaded, loadOnOnnxRuntime } from "../compiler/tools/engines.js";
 import { writeString } from "../dsl/index.js";
+import { encodedBytes } from "../runtime/onnx/write.js";
 import { dataFile, Results, root, watchingLoad } from "./harness.js";
 
 const MODEL = "hf:openai-community/gpt2";
 const [THREADS, PROMPT, TOKENS, ROUNDS] = [2, 32, 32, 3];
 
-const { values, positionals } = parseArgs({ options: { reuse: { type: "boolean" } }, allowPositionals: true });
+const { values, positionals } = parseArgs({
+  options: { reuse: { type: "boolean" }, out: { type: "string" } },
+  allowPositionals: true,
+});
 const [pruner = "structprune"] = positionals;
-const output = join(root, "out", "shrunk");
+const output = values.out ?? join(root, "out", "shrunk");
 
 async function build(): Promise<{ dense: number; compiled: number } | undefined> {
   const data = (): string => `
@@ -45,7 +49,7 @@ const { busy } = await watchingLoad(async () => {
 });
 const timings = sides.map(({ name, imported, rounds }) => ({
   name,
-  bytes: imported.bytes,
+  bytes: encodedBytes(imported.model),
   promptMilliseconds: median(rounds.map((times) => times[0])),
   milliseconds: median(rounds.flatMap((times) => times.slice(1))),
 }));
