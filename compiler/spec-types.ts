@@ -22,6 +22,7 @@ interface Entries {
     losscluster: typeof import("./methods/allocate/losscluster.js").losscluster;
     lsa: typeof import("./methods/allocate/lsa.js").lsa;
     owl: typeof import("./methods/allocate/owl.js").owl;
+    structprune: typeof import("./methods/allocate/structprune.js").structpruneAllocator;
     uniform: typeof import("./methods/allocate/uniform.js").uniform;
   };
   decompose: {
@@ -35,14 +36,19 @@ interface Entries {
     admm: typeof import("./methods/prune/admm.js").admm;
     alps: typeof import("./methods/prune/alps.js").alps;
     d2prune: typeof import("./methods/prune/d2prune.js").d2prune;
+    dare: typeof import("./delta/dare.js").dare;
+    darex: typeof import("./delta/dare.js").darex;
     duogpt: typeof import("./methods/prune/duogpt.js").duogpt;
     lsa: typeof import("./methods/prune/lsa.js").lsaPruner;
     magnitude: typeof import("./methods/prune/magnitude.js").magnitude;
     mrp: typeof import("./methods/prune/mrp.js").mrp;
     ria: typeof import("./methods/prune/ria.js").ria;
     sparsegpt: typeof import("./methods/prune/sparsegpt.js").sparsegpt;
+    sparsellm: ReturnType<typeof import("./methods/prune/sparsellm.js").sparsellmAround>;
     stochria: typeof import("./methods/prune/stochria.js").stochria;
+    structprune: typeof import("./methods/prune/structprune.js").structprune;
     symwanda: typeof import("./methods/prune/symwanda.js").symwanda;
+    unipruning: typeof import("./methods/prune/unipruning.js").unipruning;
     wanda: typeof import("./methods/prune/wanda.js").wanda;
   };
   quantize: {
@@ -62,8 +68,16 @@ interface Entries {
   rotate: {
     denoise: typeof import("./methods/rotate/denoise.js").denoise;
   };
-  train: Record<never, never>;
-  recover: Record<never, never>;
+  train: {
+    adam: typeof import("./train/adam.js").adam;
+    adamr: typeof import("./methods/train/adamr.js").adamr;
+    sfw: typeof import("./methods/train/sfw.js").sfw;
+    sgd: typeof import("./train/sgd.js").sgd;
+  };
+  recover: {
+    blockwise: typeof import("./train/blockwise.js").blockwise;
+    distill: typeof import("./train/distill.js").distill;
+  };
 }
 
 /** A spec as data, with one key for each statement and its rules in order under `rules`. */

@@ -38,7 +38,7 @@ const spec = {
   ],
 };
 
-let label;
+let label = "";
 const { bytes, sparsity } = await compile(spec, {
   output,
   methods: [loudness],

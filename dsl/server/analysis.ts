@@ -95,7 +95,7 @@ export class OpenSpec {
   }
 
   #publish(diagnostics: readonly Diagnostic[]): void {
-    this.diagnostics = diagnostics;
-    this.services.publish(diagnostics);
+    this.diagnostics = diagnostics.toSorted((a, b) => a.span.start - b.span.start);
+    this.services.publish(this.diagnostics);
   }
 }

@@ -1,0 +1,187 @@
+import { readdirSync, rmSync } from "node:fs";
+import * as esbuild from "esbuild";
+import { rollup } from "rollup";
+import { build as viteBuild } from "vite";
+import { afterAll, beforeAll, describe, expect, test, vi } from "vitest";
+import webpack from "webpack";
+import { Builder } from "../../bundler/builder.js";
+import forEsbuild from "../../bundler/esbuild.js";
+import forRollup from "../../bundler/rollup.js";
+import forVite from "../../bundler/vite.js";
+import forWebpack from "../../bundler/webpack.js";
+import { chromiumPath, launchChromium, openPage, serveFolders } from "../support/chromium.js";
+import { installedProject } from "../support/installed.js";
+import { misspelt, programFor, quantizing, referenceOf, resultInNode, tooLarge } from "./fixtures.js";
+
+// A spec named "external" is written as a model of over 2 GB would be.
+vi.mock("../../runtime/node/onnx-file.js", async (original) => {
+  const real = await original();
+  const writeModelFile = (model, path, options) =>
+    real.writeModelFile(model, path, { ...options, externalData: /external-/.test(path) });
+  return { ...real, writeModelFile };
+});
+
+const project = installedProject();
+const options = { threads: 1, output: project.path("compiled") };
+let expected;
+
+function entryFor(name, spec) {
+  project.write(`${name}.sparse`, spec);
+  return project.write(`${name}.js`, programFor(`./${name}.sparse`));
+}
+
+beforeAll(async () => {
+  // As Windows saves it.
+  entryFor("external", Buffer.from(`\ufeff${quantizing.replaceAll("\n", "\r\n")}`, "utf16le"));
+  entryFor("plain", quantizing);
+  expected = (await referenceOf(project, project.path("plain.sparse"))).logits;
+});
+
+function runWebpack(config) {
+  return new Promise((resolve, reject) =>
+    webpack({ mode: "none", context: project.path(), plugins: [forWebpack(options)], ...config }, (error, stats) =>
+      error || stats.hasErrors() ? reject(error ?? new Error(stats.toString("errors-only"))) : resolve(stats),
+    ),
+  );
+}
+
+const runEsbuild = (settings) =>
+  esbuild.build({
+    absWorkingDir: project.path(),
+    bundle: true,
+    logLevel: "silent",
+    plugins: [forEsbuild(options)],
+    ...settings,
+  });
+
+/** Each bundles `entry` for Node as `js/main.mjs` or `js/main.cjs` in `folder`. */
+const bundlers = {
+  async rollup(input, dir, ending) {
+    const bundle = await rollup({ input, plugins: [forRollup({ ...options, target: "node" })] });
+    await bundle.write({ dir, format: ending === "mjs" ? "es" : "cjs", entryFileNames: `js/main.${ending}` });
+  },
+  vite: (ssr, outDir, ending) =>
+    viteBuild({
+      root: project.path(),
+      base: "/site/",
+      logLevel: "silent",
+      plugins: [forVite(options)],
+      build: {
+        ssr,
+        outDir,
+        rolldownOptions: { output: { format: ending === "mjs" ? "es" : "cjs", entryFileNames: `js/main.${ending}` } },
+      },
+    }),
+  webpack: (entry, path, ending) =>
+    runWebpack({
+      entry,
+      target: "node20",
+      experiments: { outputModule: ending === "mjs" },
+      output: { path, filename: `js/main.${ending}`, module: ending === "mjs", publicPath: "/site/" },
+    }),
+  esbuild: (entry, outdir, ending) =>
+    runEsbuild({
+      entryPoints: { "js/main": entry },
+      outdir,
+      outExtension: { ".js": `.${ending}` },
+      assetNames: "assets/[name]-[hash]",
+      platform: "node",
+      format: ending === "mjs" ? "esm" : "cjs",
+    }),
+};
+
+describe.each(Object.entries(bundlers))("%s", (name, bundle) => {
+  // Node's `require` of an ES module came with 20.19.
+  test.each(process.features.require_module ? ["mjs", "cjs"] : ["mjs"])(
+    "bundles a model with external data as .%s for Node",
+    async (ending) => {
+      const folder = project.path(`${name}-${ending}`);
+      await bundle(project.path("external.js"), folder, ending);
+      rmSync(options.output, { recursive: true });
+      const { logits, files } = await resultInNode(project, `${folder}/js/main.${ending}`);
+      expect(logits).toEqual(expected);
+      expect(files).toEqual(expect.arrayContaining(["model.onnx", "model.onnx_data", "tokenizer.json"]));
+      expect(readdirSync(folder, { recursive: true }).filter((file) => /report/.test(file))).toEqual([]);
+    },
+  );
+
+  test.each([
+    [misspelt, /faulty\.sparse:2:2[23].*no method `itn8`/s],
+    [tooLarge, /faulty\.sparse:3:[01].*`size <= 1 KB` is not met/s],
+  ])("fails at the place of fault %#", async (spec, message) => {
+    await expect(bundle(entryFor("faulty", spec), project.path("never"), "mjs")).rejects.toThrow(message);
+  });
+});
+
+describe.skipIf(!chromiumPath)("in Chromium", () => {
+  let browser;
+  let site;
+  beforeAll(async () => {
+    [browser, site] = await Promise.all([
+      launchChromium(),
+      serveFolders({ "/static/": project.path("site"), "/": project.path("pages") }),
+    ]);
+  });
+  afterAll(() => Promise.all([browser.close(), site.close()]));
+
+  test.each([
+    [
+      "webpack",
+      (entry, path) => runWebpack({ entry, output: { path, filename: "webpack.js", publicPath: "/static/" } }),
+    ],
+    ["esbuild", (entry, outdir) => runEsbuild({ entryPoints: { esbuild: entry }, outdir })],
+  ])("a bundle from %s runs under another path than its page", async (name, bundle) => {
+    await bundle(project.path("external.js"), project.path("site"));
+    project.write(`pages/${name}.html`, `<meta charset="utf-8"><script src="/static/${name}.js"></script>`);
+    const { page, errors } = await openPage(browser, `${site.url}${name}.html`);
+    await vi.waitUntil(async () => errors.length > 0 || (await page.evaluate("globalThis.result")), {
+      timeout: 60_000,
+    });
+    expect([errors, await page.evaluate("globalThis.result?.logits")]).toEqual([[], expected]);
+  });
+});
+
+test("a spec is compiled again only when one of its inputs changes, and the latest edit wins", async () => {
+  const text = (word) => project.write("data/a.txt", `${word} `.repeat(200));
+  const source = (amount) => `model "gpt2"\ncalibrate text("data/a.txt", samples: 2, length: 32)\nlet q = f16
+    modules blocks.0.mlp.* { sparsity ${amount}; prune wanda; quantize q }`;
+  const spec = project.write("watched.sparse", source("50%"));
+  const builder = new Builder({ ...options, set: { q: "int8", another: 1 } });
+  const data = text("one");
+  expect(builder.inputsOf(spec)).toMatchObject({
+    overrides: { q: "int8" },
+    files: expect.arrayContaining([
+      spec,
+      data,
+      project.path("gpt2", "model.safetensors"),
+      project.path("gpt2", "vocab.json"),
+    ]),
+  });
+  const first = await builder.build(spec);
+  expect(await builder.build(spec)).toBe(first);
+  text("another");
+  expect((await builder.build(spec)).name).not.toBe(first.name);
+
+  text("one");
+  project.write("watched.sparse", source("70%"));
+  const overtaken = builder.build(spec);
+  project.write("watched.sparse", source("50.0%"));
+  const [latest, earlier] = await Promise.all([builder.build(spec), overtaken]);
+  expect([latest.name, earlier.name]).toEqual([first.name, first.name]);
+});
+
+test("Rollup and webpack watch the model of a faulty spec too", async () => {
+  const entry = entryFor("faulty", misspelt);
+  const weights = project.path("gpt2", "model.safetensors");
+  const failure = await bundlers.rollup(entry, "", "mjs").catch((error) => error);
+  expect(failure.watchFiles).toContain(weights);
+  const config = {
+    mode: "none",
+    target: "node20",
+    entry,
+    output: { path: project.path("never") },
+    plugins: [forWebpack(options)],
+  };
+  const stats = await new Promise((resolve) => webpack(config, (_, stats) => resolve(stats)));
+  expect([...stats.compilation.fileDependencies]).toContain(weights);
+});
