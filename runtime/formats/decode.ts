@@ -82,8 +82,14 @@ function structureOf(layout: Layout, { attributes }: PackedWeight): Structure {
   return { kind: "unstructured" };
 }
 
-/** `packed` comes from `pack` or `readPacked`, so its shapes and types are known to be right. */
-export function decodePacked(packed: PackedWeight): DecodedWeight {
+/**
+ * `packed` comes from `pack` or `readPacked`, so its shapes and types are known to be right.
+ * @param memory Gives at least so many bytes for the elements of a sparse weight. They need not be zeros.
+ */
+export function decodePacked(
+  packed: PackedWeight,
+  memory = (bytes: number): ArrayBuffer => new ArrayBuffer(bytes),
+): DecodedWeight {
   const { rows, cols } = packed;
   const encoding = parseOperator(packed.op) as Encoding;
   const { layout, values } = encoding;
@@ -94,7 +100,11 @@ export function decodePacked(packed: PackedWeight): DecodedWeight {
   if (layout.kind === "dense") return { rows, cols, elements: stored, precision, outlierValues };
 
   const bitmask = readBitmask(packed, encoding);
-  const elements = new (stored.constructor as ArrayType<Elements>)(rows * cols);
+  const elements = new (stored.constructor as ArrayType<Elements>)(
+    memory(rows * cols * stored.BYTES_PER_ELEMENT),
+    0,
+    rows * cols,
+  );
   packing.spreadKept(stored, bitmask, rows, cols, grid?.groupSize ?? cols, grid?.zeros, elements);
   return { rows, cols, elements, precision, outlierValues, bitmask, structure: structureOf(layout, packed) };
 }

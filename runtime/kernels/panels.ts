@@ -17,8 +17,12 @@ export const TRAILING_SLACK = 16 * 128 + 64;
 
 export const layoutCodes = { dense: 0, bitmask: 1, windows: 2, pairs: 3, columns: 4 } as const;
 
-/** What a backend can do with bytes in one instruction: select them by their places, or also expand them by a mask. */
-export const shuffling = ["none", "select", "expand"] as const;
+/**
+ * What a backend can do with bytes in one instruction: nothing (SSE2), select them by their places at some cost
+ * (WebAssembly), select them cheaply (AVX2, NEON), or also expand them by a mask (AVX-512). The first two convert
+ * float16 slowly.
+ */
+export const shuffling = ["none", "swizzle", "select", "expand"] as const;
 
 /** Int8Array holds codes; Uint8Array 4-bit codes plus 8, two to a byte; Uint16Array float16; Float32Array floats. */
 export type Cells = Elements | Uint8Array;
@@ -41,9 +45,12 @@ export type PanelArguments = [
   order: Uint8Array | undefined,
 ];
 
-/** With `narrow`, a fast form may round inputs to 8 bits where it would keep 16. */
+/**
+ * A fast form that would round inputs to 16 bits rounds them to 8 if their peak ratio is within `peakLimit`. That ratio
+ * is the root mean square, over runs of 256 inputs, of their largest magnitude over their mean one.
+ */
 export type CallArguments = [
-  narrow: boolean,
+  peakLimit: number,
   input: Float32Array,
   tokens: number,
   output: Float32Array,
@@ -152,19 +159,6 @@ export const panelKernels = defineKernels({
   /** An index into `shuffling`. */
   byteShuffling: (): number => 0,
 
-  /** How far inputs stand out: the root mean square, over runs of 256, of their largest magnitude over their mean one. */
-  peakRatio(input: Float32Array, tokens: number, cols: number): number {
-    let total = 0;
-    for (let token = 0; token < tokens; token++) {
-      for (let first = 0; first < cols; first += 256) {
-        const sizes = input.subarray(token * cols + first, token * cols + Math.min(first + 256, cols)).map(Math.abs);
-        const sum = sizes.reduce((a, b) => a + b);
-        if (sum > 0) total += ((Math.max(...sizes) * sizes.length) / sum) ** 2;
-      }
-    }
-    return Math.sqrt(total / Math.max(tokens * Math.ceil(cols / 256), 1));
-  },
-
   /** [rows, cols] to [panel, cols, 16]. */
   interleavePanels(
     source: Elements,
@@ -225,4 +219,6 @@ export const panelKernels = defineKernels({
   panelStreamProduct: product,
   /** For many tokens: cells are expanded a tile at a time for a dense microkernel. */
   panelTiledProduct: product,
+  /** For records and many tokens: each slot is multiplied by a run of tokens, in floats. */
+  panelSlotProduct: product,
 });

@@ -7,14 +7,14 @@ import type { ActivationMode, Structure } from "../formats/weight.js";
 import type { layoutCodes, shuffling } from "../kernels/panels.js";
 
 export type CellType = "f32" | "f16" | "int8" | "int4";
-export type Product = "stream" | "tiled" | "sparse";
+export type Product = "stream" | "tiled" | "slots" | "lists";
 /** What the entries of lists are: weights, single codes, or the four adjacent codes of a block. */
 export type Listing = "floats" | "codes" | "quads";
 
 export interface Holding {
   readonly cells: CellType;
   readonly layout: keyof typeof layoutCodes;
-  /** Why a weight that is stored sparse is held dense. */
+  /** Why a weight is held in a larger form than it is stored in. */
   readonly reason?: string;
 }
 
@@ -46,7 +46,7 @@ const bitmaskBreakEven: Readonly<Record<CellType, number>> = { f32: 0.7, f16: 0.
 /** Each run of records ends in a mispredicted branch, which costs as much time as reading this many bytes a row. */
 const RUN_COST = 30;
 
-/** Inputs with a higher `peakRatio` keep 16 bits whatever the mode allows. GPT-2's blocks reach 28, and its head 85. */
+/** Inputs with a higher peak ratio keep 16 bits whatever the mode allows. GPT-2's blocks reach 28, and its head 85. */
 export const NARROW_PEAK_RATIO = 32;
 
 function bytesPerWeight({ cells, layout }: Holding, { density = 1, segment, recordBytes }: WeightFacts): number {
@@ -58,27 +58,30 @@ function bytesPerWeight({ cells, layout }: Holding, { density = 1, segment, reco
 
 function holdingByRows(facts: WeightFacts): Holding {
   const { bits, zeroPoints, density, structure, shuffles } = facts;
-  const cells = bits === 32 ? "f32" : bits === 16 ? "f16" : bits > 4 ? "int8" : "int4";
-  if (density === undefined) return { cells, layout: "dense" };
+  const slowFloats = bits > 8 && (shuffles === "none" || shuffles === "swizzle");
+  const cells = bits === 32 || slowFloats ? "f32" : bits === 16 ? "f16" : bits > 4 ? "int8" : "int4";
   const dense = (reason: string): Holding => ({ cells, layout: "dense", reason });
-  if (shuffles === "none") return dense("these kernels have no fast shuffle");
+  if (bits === 16 && slowFloats) return dense("these kernels convert float16 slowly");
+  if (density === undefined) return { cells, layout: "dense" };
+  if (shuffles === "none" || slowFloats) return dense("these kernels have no fast shuffle");
   if (bits === 8 && zeroPoints) return dense("8-bit codes less their zero points do not fit in a byte");
   const slower = dense(`the sparse kernel is slower at ${Math.round(100 * density)}% nonzeros`);
   if (bits > 8 || shuffles === "expand") {
     return density > bitmaskBreakEven[cells] ? slower : { cells: bits > 8 ? cells : "int8", layout: "bitmask" };
   }
-  // Records are bound by memory, so size decides.
+  // Records are bound by memory, so size decides, except in WebAssembly.
   const isPairs = structure?.kind === "nm" && structure.n === 2 && structure.m === 4;
   const records: Holding = { cells: "int8", layout: isPairs ? "pairs" : "windows" };
-  if (bytesPerWeight(records, facts) < 0.95 * cellBytes[cells]) return records;
+  if (bytesPerWeight(records, facts) * (shuffles === "swizzle" ? 1.55 : 1) < 0.95 * cellBytes[cells]) return records;
   return facts.recordBytes === undefined ? slower : dense("its rows are too uneven for the sparse kernel");
 }
 
-/** The layout from which one token reads the fewest bytes. */
+/** The layout that serves one token soonest. */
 export function chooseHolding(facts: WeightFacts): Holding {
   const byRows = holdingByRows(facts);
   const cells = byRows.cells === "int4" ? "int8" : byRows.cells;
-  const read = (1 - (facts.mode?.sparsity ?? 0)) * cellBytes[cells];
+  // Columns of codes are widened to floats, which takes longer than reading them.
+  const read = (1 - (facts.mode?.sparsity ?? 0)) * (cells === "int8" ? 1.5 : cellBytes[cells]);
   return facts.mode?.sparsity && read < 0.95 * bytesPerWeight(byRows, facts) ? { cells, layout: "columns" } : byRows;
 }
 
@@ -116,11 +119,18 @@ export function chooseProduct(holding: Holding, facts: WeightFacts, tokens: numb
     pairs: [selected, 3 + 16 * bytes],
     columns: [2.6 * bytes * (1 - (mode?.sparsity ?? 0)), 10],
   }[layout];
-  const stream = Math.max(layout === "columns" ? 0 : 2.6 * bytes, eachToken * tokens);
-  const tiled = expansion + multiply * tokens;
   const listing = chooseListing(facts);
   const [start, eachEntry] = listing === "quads" ? [4, 0.85 * multiply] : [listing === "codes" ? 9 : 16, 1.1];
-  const sparse = listing ? 1.5 + start * density + Math.max(tokens, 8) * (0.06 + eachEntry * density) : Infinity;
-  if (stream <= Math.min(tiled, sparse) || tokens === 1) return "stream";
-  return sparse < tiled ? "sparse" : "tiled";
+  const slots = layout === "pairs" ? 0.5 : layout === "windows" ? 0.62 * bytes : Infinity;
+  // Records are nearly as quick on a short prompt, and spare a decoder the second copy.
+  const spared = slots < Infinity && !facts.batched && tokens < 96;
+  // The last two work on whole vectors of tokens.
+  const padded = Math.ceil(tokens / 8) * 8;
+  const times: [Product, number][] = [
+    ["stream", Math.max(layout === "columns" ? 0 : 2.6 * bytes, eachToken * tokens)],
+    ["tiled", expansion + multiply * tokens],
+    ["slots", 11 * slots + padded * (0.05 + 1.5 * slots)],
+    ["lists", listing && !spared ? 1.5 + start * density + padded * (0.06 + eachEntry * density) : Infinity],
+  ];
+  return tokens === 1 ? "stream" : times.reduce((best, next) => (next[1] < best[1] ? next : best))[0];
 }

@@ -2,7 +2,7 @@
  * A packed weight as a linear layer. One copy, in panels, serves decoding, prompts and lookups. A sparse weight gets a
  * second, as lists, the first time that it meets enough tokens to gain from them.
  */
-import { type DecodedWeight, decodePacked } from "../formats/decode.js";
+import { type DecodedWeight, decodePacked, widened } from "../formats/decode.js";
 import { type Encoding, parseOperator } from "../formats/encoding.js";
 import type { ActivationMode, PackedWeight } from "../formats/weight.js";
 import { epilogueArguments } from "../kernels/activation.js";
@@ -32,18 +32,26 @@ export interface PackedUse {
   readonly batched?: boolean;
 }
 
-const productNames = { stream: "matrix-vector", tiled: "tiled matrix-matrix" } as const;
+export const panelProducts = {
+  stream: panelKernels.panelStreamProduct,
+  tiled: panelKernels.panelTiledProduct,
+  slots: panelKernels.panelSlotProduct,
+} as const;
+
+const productNames = { stream: "matrix-vector", tiled: "tiled matrix-matrix", slots: "sparse matrix-matrix" } as const;
+const listNames = { floats: "lists f32", codes: "lists int8", quads: "block int8" } as const;
+
+/** Whether the product multiplies integers, and so can take inputs of 8 bits. */
+function isInteger({ cells, layout }: Holding, facts: WeightFacts, product: Product): boolean {
+  if (product === "lists") return chooseListing(facts) === "quads";
+  const fits = cells === "int4" || (cells === "int8" && !(facts.bits === 8 && facts.zeroPoints));
+  return fits && (product === "tiled" || (product === "stream" && layout !== "columns"));
+}
 
 function describe(holding: Holding, facts: WeightFacts, product: Product): string {
   const { cells, layout, reason } = holding;
-  const listing = product === "sparse" ? chooseListing(facts) : undefined;
-  const rounds = listing
-    ? listing === "quads"
-    : cells.startsWith("int") && (layout !== "columns" || product === "tiled");
-  const inputs = rounds && facts.mode?.int8 ? ", int8 inputs" : "";
-  if (product === "sparse") {
-    return `${listing === "quads" ? "block" : "lists"} ${listing === "floats" ? "f32" : "int8"} sparse matrix-matrix${inputs}`;
-  }
+  const inputs = facts.mode?.int8 && isInteger(holding, facts, product) ? ", int8 inputs" : "";
+  if (product === "lists") return `${listNames[chooseListing(facts) as Listing]} sparse matrix-matrix${inputs}`;
   const name = `${layout === "pairs" ? "2:4" : layout} ${cells} ${productNames[product]}${inputs}`;
   return reason ? `${name} (repacked dense: ${reason})` : name;
 }
@@ -51,7 +59,6 @@ function describe(holding: Holding, facts: WeightFacts, product: Product): strin
 /** Its own function, so that the layer holds on to the panels and to nothing that they were made from. */
 function panelLinear(matrix: PanelArguments, holding: Holding, facts: WeightFacts): Linear {
   const [rows, cols] = matrix;
-  const mayNarrow = facts.mode?.int8 === true && facts.bits <= 8;
   let lists: ListArguments | undefined;
   let [lastTokens, product]: [number, Product] = [1, "stream"];
   return {
@@ -59,10 +66,10 @@ function panelLinear(matrix: PanelArguments, holding: Holding, facts: WeightFact
     cols,
     apply(input, tokens, output, epilogue) {
       if (tokens !== lastTokens) [lastTokens, product] = [tokens, chooseProduct(holding, facts, tokens)];
-      const narrow = mayNarrow && panelKernels.peakRatio(input, tokens, cols) <= NARROW_PEAK_RATIO;
-      const call: CallArguments = [narrow, input, tokens, output, ...epilogueArguments(rows, epilogue)];
-      if (product === "stream") return panelKernels.panelStreamProduct(...matrix, ...call);
-      if (product === "tiled") return panelKernels.panelTiledProduct(...matrix, ...call);
+      const mayNarrow = facts.mode?.int8 === true && isInteger(holding, facts, product);
+      const peakLimit = mayNarrow ? NARROW_PEAK_RATIO : 0;
+      const call: CallArguments = [peakLimit, input, tokens, output, ...epilogueArguments(rows, epilogue)];
+      if (product !== "lists") return panelProducts[product](...matrix, ...call);
       lists ??= toLists(matrix, chooseListing(facts) as Listing);
       listKernels.listProduct(...lists, ...call);
     },
@@ -79,8 +86,19 @@ export function reordersColumns({ op }: PackedWeight): boolean {
   );
 }
 
+let lastWorkspace: WeakRef<ArrayBuffer> | undefined;
+
+/** One buffer serves a model's weights in turn: touching fresh memory for each takes longer than decoding it. */
+function workspace(bytes: number): ArrayBuffer {
+  const last = lastWorkspace?.deref();
+  if (last && last.byteLength >= bytes) return last;
+  const buffer = new ArrayBuffer(bytes);
+  lastWorkspace = new WeakRef(buffer);
+  return buffer;
+}
+
 function decode(packed: PackedWeight, channels: number | undefined): DecodedWeight {
-  const weight = decodePacked(packed);
+  const weight = decodePacked(packed, workspace);
   const { rows, cols, elements } = weight;
   if (channels === undefined || channels === cols) return weight;
   const taps = cols / channels;
@@ -88,10 +106,6 @@ function decode(packed: PackedWeight, channels: number | undefined): DecodedWeig
   const layout = layoutOf([rows, taps, channels], [cols, 1, taps], [cols, channels, 1]);
   copyKernels.copyStrided(elements, 0, reordered, 0, new Int32Array(layout));
   return { ...weight, elements: reordered };
-}
-
-function denseFloats({ elements, rows, cols }: DecodedWeight): Linear {
-  return prepareDense(elements as Float32Array, rows, cols, false);
 }
 
 function withReason(linear: Linear, reason: string | undefined): Linear {
@@ -107,23 +121,25 @@ export function preparePacked(
   mode?: ActivationMode,
   { channels, batched }: PackedUse = {},
 ): Linear {
-  const weight = decode(packed, channels);
-  const { rows, cols, precision, elements } = weight;
+  const decoded = decode(packed, channels);
+  const { rows, cols, precision, elements, bitmask, structure } = decoded;
   const grid = precision.kind === "int" ? precision : undefined;
   const facts: WeightFacts = {
     bits: grid?.bits ?? 8 * elements.BYTES_PER_ELEMENT,
     zeroPoints: grid?.zeros !== undefined,
     piecewise: grid !== undefined && (grid.groupSize < cols || grid.outliers !== undefined),
     segment: Math.min(segmentLength(cols, grid?.groupSize ?? cols), cols),
-    density: weight.bitmask && packed.attributes.kept / (rows * cols),
-    structure: weight.structure,
+    density: bitmask && packed.attributes.kept / (rows * cols),
+    structure,
     mode,
     batched,
     shuffles: shuffling[panelKernels.byteShuffling()],
   };
   const holding = chooseHolding(facts);
+  const widens = holding.cells === "f32" && elements instanceof Uint16Array;
+  const weight = widens ? { ...decoded, elements: widened(elements) } : decoded;
   if (holding.cells === "f32" && holding.layout === "dense" && !chooseListing(facts)) {
-    return withReason(denseFloats(weight), holding.reason);
+    return withReason(prepareDense(weight.elements as Float32Array, rows, cols, false), holding.reason);
   }
   const matrix = toPanels(weight, holding);
   if (holding.layout !== "windows") return panelLinear(matrix, holding, facts);

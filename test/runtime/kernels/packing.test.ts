@@ -22,13 +22,17 @@ test.each([1, 2, 3, 4, 5, 6, 7, 8])("fields of %i bits come back from a stream o
 });
 
 test.each([0.002, 0.3, 1])("window records have the twin's bytes at density %d", (density) => {
-  const [rows, cols] = [19, 1100];
+  const [rows, cols] = [70, 1100];
   const source = Int8Array.from(randomFloats(rows * cols), (draw, at) => (Math.abs(draw) < density ? at : 0));
   expectMatchesTwin(() => {
     const starts = new Uint32Array(runCount(rows, cols, 1024) + 1);
-    const values = codes(windowKernels.countRecords(source, rows, cols, 1024, false, starts) * recordBytes(false));
-    windowKernels.packRecords(source, rows, cols, 1024, false, starts, values);
-    return values;
+    const order = new Uint8Array(rows);
+    windowKernels.orderRows(source, rows, cols, order);
+    const values = codes(
+      windowKernels.countRecords(source, rows, cols, order, 1024, false, starts) * recordBytes(false),
+    );
+    windowKernels.packRecords(source, rows, cols, order, 1024, false, starts, values);
+    return [...order, ...values];
   }, 0);
 });
 

@@ -5,7 +5,7 @@ import { epilogueArguments } from "../../../runtime/kernels/activation.js";
 import { scalarBackend } from "../../../runtime/kernels/define.js";
 import { listKernels } from "../../../runtime/kernels/lists.js";
 import { panelKernels } from "../../../runtime/kernels/panels.js";
-import { preparePacked, reordersColumns } from "../../../runtime/linear/packed.js";
+import { panelProducts, preparePacked, reordersColumns } from "../../../runtime/linear/packed.js";
 import { chooseHolding, chooseProduct } from "../../../runtime/linear/packed-choice.js";
 import { toLists, toPanels } from "../../../runtime/linear/packed-layouts.js";
 import {
@@ -37,7 +37,15 @@ function holdingsOf(precision, structure) {
   ];
 }
 
-const products = { stream: panelKernels.panelStreamProduct, tiled: panelKernels.panelTiledProduct };
+function productsOf(layout) {
+  return Object.entries(panelProducts).filter(([name]) => name !== "slots" || ["windows", "pairs"].includes(layout));
+}
+
+function sameValues(first, second) {
+  return first?.every
+    ? first.length === second.length && first.every((value, at) => value === second[at])
+    : first === second;
+}
 
 function listingsOf({ kind, bits, zeros, scales, outliers }, rows) {
   const plain = kind === "int" && scales.length === rows && !outliers && !(bits === 8 && zeros);
@@ -53,7 +61,7 @@ function byteInputs(tokens, cols) {
 
 function run(product, matrix, input, tokens, narrow = false) {
   const output = new Float32Array(tokens * matrix[0]).fill(Number.NaN);
-  product(...matrix, narrow, input, tokens, output, ...epilogueArguments(matrix[0]));
+  product(...matrix, narrow ? 32 : 0, input, tokens, output, ...epilogueArguments(matrix[0]));
   return output;
 }
 
@@ -70,6 +78,9 @@ const sizes = [
   [33, 70, 13],
   [20, 64, 17],
   [18, 66, 64],
+  [5, 40, 33],
+  [5, 40, 45],
+  [5, 40, 55],
   [3, 35, 131],
   [5, 9, 600],
   [4, 4, 0],
@@ -101,24 +112,28 @@ describe.each(precisions)("panels of %j", (precision) => {
           expectClose(on(3), one, 0, `${label} on three threads`);
         }
       };
+      const made = new Map();
       const indices = Int32Array.of(rows - 1, 0, rows >> 1);
       const wanted = [...indices].flatMap((row) => [...weight.values.subarray(row * cols, (row + 1) * cols)]);
       for (const holding of holdingsOf(precision, structure)) {
         for (const backend of backends) {
           const label = `${backend.name} ${JSON.stringify(holding)} ${rows}x${cols}x${tokens}`;
           const matrix = onBackend(backend, () => toPanels(decodePacked(packed), holding));
-          for (const [name, product] of Object.entries(products)) {
+          for (const [name, product] of productsOf(holding.layout)) {
             if (backend.name !== "scalar" || name === "stream") check(backend, product, matrix, `${name} ${label}`);
           }
-          for (const listing of backend.name === "scalar" && holding.layout !== "dense"
-            ? []
-            : listingsOf(weight.precision, rows)) {
-            check(
-              backend,
-              listKernels.listProduct,
-              onBackend(backend, () => toLists(matrix, listing)),
-              `${listing} ${label}`,
-            );
+          for (const listing of listingsOf(weight.precision, rows)) {
+            // Lists do not depend on the holding that they were made from, so the dense one speaks for the others.
+            if (backend.name === "scalar" && holding.layout !== "dense") continue;
+            const lists = onBackend(backend, () => toLists(matrix, listing));
+            const known = made.get(`${backend.name} ${listing}`);
+            made.set(`${backend.name} ${listing}`, known ?? lists);
+            if (known)
+              expect(
+                lists.every((part, at) => sameValues(part, known[at])),
+                `${listing} ${label}`,
+              ).toBe(true);
+            else check(backend, listKernels.listProduct, lists, `${listing} ${label}`);
           }
           const found = new Float32Array(3 * cols);
           onBackend(backend, () => panelKernels.panelLookup(...matrix, indices, found));
@@ -179,13 +194,23 @@ describe.each(nativeBackends)("a prepared layer on $name", (backend) => {
     expectClose(apply(weight, input, tokens, mode), multiply(weight, input, tokens), 1e-3);
   });
 
+  test.each([1, 3, 40])("gives float16 weights their values, for %i tokens", (tokens) => {
+    for (const density of [1, 0.3]) {
+      const [weight, input] = [
+        randomWeight({ rows: 20, cols: 50, precision: "f16", density }),
+        randomFloats(tokens * 50),
+      ];
+      expectClose(apply(weight, input, tokens), multiply(weight, input, tokens));
+    }
+  });
+
   test("never reads the weights of a zeroed input", () => {
     const weight = randomWeight({ rows: 20, cols: 12, precision: "f32" });
     const input = randomFloats(12).map((value, col) => (col % 3 ? 0 : value));
     const matrix = onBackend(backend, () => toPanels(decodePacked(pack(weight)), { cells: "f32", layout: "columns" }));
     for (const [col, value] of input.entries()) if (value === 0) matrix[3].fill(Number.NaN, 32 * col, 32 * (col + 1));
     expectClose(
-      onBackend(backend, () => run(products.stream, matrix, input, 1)),
+      onBackend(backend, () => run(panelProducts.stream, matrix, input, 1)),
       multiply(weight, input, 1),
     );
   });
@@ -236,16 +261,18 @@ test("the rules hold a weight dense where a bitmask would lose, and the layer sa
   expect(holding(4, 0.5, "select")).toBe("dense int4");
   expect(holding(8, 0.5, "select", { mode: { sparsity: 0.5 } })).toBe("columns int8");
   expect(holding(8, 0.1, "select", { mode: { sparsity: 0.2 } })).toBe("windows int8");
+  expect(holding(8, 0.4, "swizzle")).toBe("dense int8");
+  expect(holding(16, 0.2, "swizzle")).toBe("dense f32");
   const chosen = (facts, tokens) => {
     const all = { zeroPoints: false, segment: 768, shuffles: "select", ...facts };
     return chooseProduct(chooseHolding(all), all, tokens);
   };
   expect([1, 16, 1024].map((tokens) => chosen({ bits: 32, density: 0.2 }, tokens))).toEqual([
     "stream",
-    "sparse",
-    "sparse",
+    "lists",
+    "lists",
   ]);
-  expect([false, true].map((batched) => chosen({ bits: 8, density: 0.4, batched }, 128))).toEqual(["tiled", "sparse"]);
+  expect([false, true].map((batched) => chosen({ bits: 8, density: 0.4, batched }, 128))).toEqual(["slots", "lists"]);
   const layer = preparePacked(pack(randomWeight({ rows: 64, cols: 64, precision: { bits: 8 }, density: 0.82 })));
   expect(layer.kernel(1)).toMatch(/^dense int8 matrix-vector \(repacked dense: .+\)$/);
 });
@@ -273,7 +300,7 @@ test.each(nativeBackends)("records of random bytes stay inside their buffers on 
   for (const layout of ["windows", "pairs"]) {
     const matrix = onBackend(backend, () => toPanels(decodePacked(pack(weight)), { cells: "int8", layout }));
     matrix[3].set(randomFloats(matrix[3].length).map((value) => 128 * value));
-    for (const product of Object.values(products)) {
+    for (const [, product] of productsOf(layout)) {
       const output = onBackend(backend, () => run(product, matrix, randomFloats(1100), 1));
       expect(output.every(Number.isFinite)).toBe(true);
     }
@@ -293,7 +320,7 @@ test.each(["bitmask", "windows"])("kernels refuse %s arrays that do not match th
     matrix.with(6, scales.subarray(1)),
     matrix.with(8, Int32Array.of(512)),
   ];
-  for (const product of Object.values(products)) {
+  for (const [, product] of productsOf(layout)) {
     for (const wrong of damaged) expectRefused(() => run(product, wrong, new Float32Array(512), 1));
     expectRefused(() => run(product, matrix, new Float32Array(511), 1));
   }
@@ -323,6 +350,7 @@ test.each(["floats", "codes", "quads"])(
     ]) {
       expectRefused(() => run(listKernels.listProduct, wrong, input, 9));
     }
+    const twin = onBackend(scalarBackend, make);
     const stray = lists
       .with(
         5,
@@ -334,17 +362,25 @@ test.each(["floats", "codes", "quads"])(
       );
     for (const backend of nativeBackends) {
       expect(onBackend(backend, () => run(listKernels.listProduct, stray, input, 9))).toHaveLength(9 * 130);
-      expect(onBackend(backend, make)).toEqual(onBackend(scalarBackend, make));
+      expect(onBackend(backend, make).every((part, at) => sameValues(part, twin[at]))).toBe(true);
     }
   },
 );
 
-test("the peak ratio is that of its definition", () => {
-  const input = new Float32Array(2 * 300)
-    .fill(-1)
-    .with(3, 257)
-    .fill(0, 300 + 256);
-  const expected = Math.sqrt(((257 / 2) ** 2 + 1 + 1 + 0) / 4);
-  for (const backend of backends)
-    expect(onBackend(backend, () => panelKernels.peakRatio(input, 2, 300))).toBeCloseTo(expected, 3);
+test.each(nativeBackends)("inputs keep 16 bits once their peak ratio passes the limit on $name", (backend) => {
+  const weight = randomWeight({ rows: 4, cols: 512, precision: { bits: 8 } });
+  const errorAt = (peak) =>
+    onBackend(backend, () => {
+      const [matrix, input] = [
+        toPanels(decodePacked(pack(weight)), { cells: "int8", layout: "dense" }),
+        new Float32Array(512).fill(1).with(3, peak),
+      ];
+      const expected = multiply(weight, input, 1);
+      return Math.max(
+        ...run(panelProducts.stream, matrix, input, 1, true).map((value, at) => Math.abs(value - expected[at])),
+      );
+    });
+  // The ratio is the root of ((256 * peak / (255 + peak))² + 1) / 2, which is 32 at a peak of 54.7.
+  expect(errorAt(54)).toBeGreaterThan(0.1);
+  expect(errorAt(55.5)).toBeLessThan(0.02);
 });

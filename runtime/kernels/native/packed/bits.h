@@ -28,8 +28,14 @@ template <class T> SPARSEC_INLINE unsigned nonzeroBits(const T* elements) {
 }
 
 template <class T> size_t countNonzeros(const T* elements, size_t length) {
+  using Counts = simd::Vector<std::make_unsigned_t<T>>;
+  constexpr size_t step = simd::lanesOf<T>;
   size_t count = 0, i = 0;
-  for (; i + 8 <= length; i += 8) count += countBits(nonzeroBits(elements + i));
+  while (i + step <= length) {
+    Counts counts{};
+    for (const size_t end = smaller(length, i + 255 * step); i + step <= end; i += step) counts -= (Counts)(simd::load(elements + i) != 0);
+    for (size_t lane = 0; lane < step; lane++) count += counts[lane];
+  }
   for (; i < length; i++) count += elements[i] != 0;
   return count;
 }

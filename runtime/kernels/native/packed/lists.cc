@@ -10,6 +10,7 @@ template <class Visit> void eachStretch(const Matrix& matrix, const ListGrid& gr
   Scratch<float> weights(panelRows * matrix.paddedCols);
   for (size_t panel = band * panels; panel < smaller((band + 1) * panels, matrix.panelCount); panel++) {
     expandPanel(matrix, panel, scaled, weights.data);
+    std::memset(weights.data + matrix.cols * panelRows, 0, (matrix.paddedCols - matrix.cols) * panelRows * sizeof(float));
     for (size_t stretch = 0; stretch < grid.stretches; stretch++) {
       const size_t first = stretch * grid.stretchCols;
       visit(band * grid.stretches + stretch, panel, &weights[first * panelRows], divideUp(smaller(grid.stretchCols, matrix.cols - first), grid.depth));

@@ -24,9 +24,9 @@ constexpr size_t prefetchBytes = 1024;
       OptionalIn<float> scales, OptionalIn<int8_t> zeros, OptionalIn<int32_t> outliers, OptionalIn<uint16_t> outlierValues, \
       int layout, OptionalIn<uint8_t> order
 #define SPARSEC_PANEL_ARGUMENTS rows, cols, groupSize, values, masks, starts, scales, zeros, outliers, outlierValues, layout, order
-// What follows them in a product. `narrow` allows inputs of 8 bits.
+// What follows them in a product. `peakLimit` says which inputs may be rounded to 8 bits.
 #define SPARSEC_PRODUCT_PARAMETERS \
-  bool narrow, In<float> input, size_t tokens, Out<float> output, size_t stride, OptionalIn<float> bias, int activation, OptionalIn<float> residual
+  float peakLimit, In<float> input, size_t tokens, Out<float> output, size_t stride, OptionalIn<float> bias, int activation, OptionalIn<float> residual
 
 // In the order of `layoutCodes` in panels.ts.
 enum class Layout { dense, bitmask, windows, pairs, columns };
@@ -102,6 +102,9 @@ struct Matrix {
   }
 };
 
+// Whether no input stands out so far that 8 bits would lose the others. panels.ts defines the limit.
+bool peaksWithin(float limit, const float* input, size_t tokens, size_t cols);
+
 // One call of a product, checked.
 struct Product {
   const Matrix& matrix;
@@ -114,13 +117,13 @@ struct Product {
   Product(const Matrix& matrix, SPARSEC_PRODUCT_PARAMETERS)
       : matrix(matrix), input(input.first(checkedProduct(tokens, matrix.cols))), tokens(tokens),
         // 8-bit codes less their zero points do not fit in a byte.
-        narrow(narrow && !(matrix.zeros && matrix.values.is<int8_t>())),
+        narrow(!(matrix.zeros && matrix.values.is<int8_t>()) && peaksWithin(peakLimit, this->input, tokens, matrix.cols)),
         epilogue(tokens, matrix.rows, output, stride, bias, activation, residual) {}
 
   // Adds the outlier columns to one token's sums for the panels from `panel`, which starts a band, and stores them.
   void finish(size_t token, size_t panel, size_t panels, float* sums) const;
 };
-#define SPARSEC_PRODUCT_ARGUMENTS narrow, input, tokens, output, stride, bias, activation, residual
+#define SPARSEC_PRODUCT_ARGUMENTS peakLimit, input, tokens, output, stride, bias, activation, residual
 
 // Writes a panel's weights as [paddedCols][panelRows]: their values, or else their codes less the zero points.
 void expandPanel(const Matrix& matrix, size_t panel, bool scaled, float* weights);

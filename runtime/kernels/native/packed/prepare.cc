@@ -131,38 +131,12 @@ SPARSEC_KERNEL(panelLookup);
 // In the order of `shuffling` in panels.ts.
 int byteShuffling() {
 #if defined(SPARSEC_WASM)
-  // It can select bytes but not multiply them, and records take twice as long a byte as dense cells.
-  return 0;
+  return 1;
 #else
-  return vectorBytes == 64 ? 2 : int(fastLookUp);
+  return !fastLookUp ? 0 : vectorBytes == 64 ? 3 : 2;
 #endif
 }
 SPARSEC_KERNEL(byteShuffling);
-
-double peakRatio(In<float> input, size_t tokens, size_t cols) {
-  constexpr size_t stretch = 256;
-  input.first(checkedProduct(tokens, cols));
-  Scratch<float> squares(tokens);
-  parallelRanges(tokens, 32, [&](size_t begin, size_t end) {
-    for (size_t token = begin; token < end; token++) {
-      squares[token] = 0;
-      for (size_t first = 0; first < cols; first += stretch) {
-        const size_t count = smaller(stretch, cols - first);
-        Floats peaks{}, sums{};
-        for (size_t i = 0; i < count; i += lanes) {
-          const Floats sizes = abs(loadPartial(input.data + token * cols + first + i, count - i));
-          peaks = max(peaks, sizes), sums += sizes;
-        }
-        const float sum = reduceSum(sums), ratio = sum > 0 ? reduceMax(peaks) / sum * float(count) : 0;
-        squares[token] += ratio * ratio;
-      }
-    }
-  });
-  double total = 0;
-  for (size_t token = 0; token < tokens; token++) total += squares[token];
-  return __builtin_sqrt(total / double(larger(tokens * divideUp(cols, stretch), 1)));
-}
-SPARSEC_KERNEL(peakRatio);
 
 }  // namespace
 
@@ -190,24 +164,6 @@ void expandPanel(const Matrix& matrix, size_t panel, bool scaled, float* weights
   for (size_t i = 0; i < matrix.outliers.size; i++) {
     SPARSEC_EACH_PART store(weights + matrix.outliers[i] * panelRows + part * lanes, matrix.outliersOf(panel, i, part));
   }
-}
-
-void Product::finish(size_t token, size_t panel, size_t panels, float* sums) const {
-  for (size_t at = 0; matrix.outliers.size > 0 && at < panels * parts; at++) {
-    Floats sum = load(sums + at * lanes);
-    for (size_t i = 0; i < matrix.outliers.size; i++) {
-      sum = fma(matrix.outliersOf(panel + at / parts, i, at % parts), broadcast(input[token * matrix.cols + matrix.outliers[i]]), sum);
-    }
-    store(sums + at * lanes, sum);
-  }
-  const size_t row = panel * panelRows, count = smaller(panels * panelRows, matrix.rows - row);
-  for (size_t first = 0; matrix.order && first < count; first += bandRows) {
-    float band[bandRows] = {};
-    const size_t height = smaller(bandRows, count - first);
-    for (size_t i = 0; i < height; i++) band[matrix.order[row + first + i] % bandRows] = sums[first + i];
-    for (size_t i = 0; i < height; i += lanes) store(sums + first + i, load(band + i));
-  }
-  epilogue.store(token, row, sums, count);
 }
 
 }  // namespace sparsec::panels

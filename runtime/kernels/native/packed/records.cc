@@ -141,27 +141,19 @@ SPARSEC_KERNEL(packRecords);
 // An unused slot names the first column of its window or group. Whatever belongs there is in an earlier slot, so
 // going backwards writes it last.
 template <bool pairs> void scatterRun(const Run<pairs>& run, int8_t* cells) {
-  using Slots = VectorOf<uint16_t, 32>::Type;
-  constexpr Slots slots = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
   size_t windows[quarters] = {};
   for (size_t record = 0; record < run.size; record++) {
-    __builtin_prefetch(run.codesOf(record + run.size, 0), 0, 2);
-    __builtin_prefetch(run.codesOf(record + run.size, 2), 0, 2);
-    __builtin_prefetch(run.placesOf(record + run.size, 0), 0, 2);
+    run.prefetch(record + run.size);
     SPARSEC_UNROLL for (size_t quarter = 0; quarter < quarters; quarter++) windows[quarter] += pairs ? 0 : run.advanceOf(record, quarter);
   }
   for (size_t record = run.size; record-- > 0;) {
     uint16_t targets[quarters][16];
     SPARSEC_UNROLL for (size_t quarter = 0; quarter < quarters; quarter++) {
-      Slots columns = __builtin_convertvector(readAs<VectorOf<uint8_t, 16>::Type>(run.placesOf(record, quarter)), Slots);
-      columns = columns >> int(run.shiftOf(quarter)) & uint16_t(run.placeMask);
-      if constexpr (pairs) {
-        columns += (slots & 2) * 2 + uint16_t(8 * record);
-      } else {
-        columns += uint16_t(windows[quarter] % longestWindowSegment);
-        windows[quarter] -= run.advanceOf(record, quarter);
-      }
-      writeAs(targets[quarter], Slots(columns / 4 * 64 + columns % 4 + (slots / 4 * 4 + uint16_t(16 * quarter))));
+      Slots columns;
+      run.columnsOf(record, quarter, windows[quarter], columns);
+      if constexpr (!pairs) windows[quarter] -= run.advanceOf(record, quarter);
+      const Slots offsets = columns / 4 * 64 + columns % 4 + (slotIndices / 4 * 4 + uint16_t(16 * quarter));
+      std::memcpy(targets[quarter], &offsets, sizeof offsets);
     }
     const auto* stored = inRegister(&targets[0]);  // Loading each from memory is cheaper than extracting it.
     for (size_t quarter = 0; quarter < quarters; quarter++) {

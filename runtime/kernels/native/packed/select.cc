@@ -15,7 +15,31 @@ struct Plane {
   float scale;
 };
 
+// WebAssembly cannot multiply bytes. There the planes are the two bytes of a 15-bit code, which are put together again
+// once they have been selected. 1024 * 128 * 16383 fits in an int32.
+#if defined(SPARSEC_WASM)
+constexpr bool joinsPlanes = true;
+
+SPARSEC_INLINE void addJoined(Ints codes, Ints high, Ints low, Ints& firstRows, Ints& lastRows) {
+  const Ints first = (Ints)wasm_i8x16_shuffle((v128_t)low, (v128_t)high, 0, 16, 1, 17, 2, 18, 3, 19, 4, 20, 5, 21, 6, 22, 7, 23);
+  const Ints last = (Ints)wasm_i8x16_shuffle((v128_t)low, (v128_t)high, 8, 24, 9, 25, 10, 26, 11, 27, 12, 28, 13, 29, 14, 30, 15, 31);
+  firstRows = WideDot::add((Ints)wasm_i16x8_extend_low_i8x16((v128_t)codes), first, firstRows);
+  lastRows = WideDot::add((Ints)wasm_i16x8_extend_high_i8x16((v128_t)codes), last, lastRows);
+}
+#else
+constexpr bool joinsPlanes = false;
+
+SPARSEC_INLINE void addJoined(Ints, Ints, Ints, Ints&, Ints&) {}
+#endif
+
 void fillPlanes(const float* source, size_t count, bool narrow, Plane* planes) {
+  if constexpr (joinsPlanes) {
+    planes[0].scale = planes[1].scale = roundInputs(source, count, narrow ? 127 : 16383, [planes](size_t i, Ints codes) {
+      storeBytes(planes[0].codes + i, codes >> 8);
+      storeBytes(planes[1].codes + i, codes);
+    }).scale;
+    return;
+  }
   if (narrow) {
     planes[0].scale = NarrowDot::encode(source, count, reinterpret_cast<int32_t*>(planes[0].codes)).scale;
     return;
@@ -45,7 +69,8 @@ SPARSEC_INLINE void multiplyRun(const Run<pairs>& run, size_t firstPart, const P
     __builtin_prefetch(run.placesOf(record, 0) + prefetchBytes);
     SPARSEC_UNROLL for (size_t part = 0; part < together; part++) {
       const size_t quarter = (firstPart + part) * pieces;
-      const auto weights = NarrowDot::operand(inRegister(loadQuarters([&](size_t piece) { return run.codesOf(record, quarter + piece); })));
+      const Ints codes = inRegister(loadQuarters([&](size_t piece) { return run.codesOf(record, quarter + piece); }));
+      const auto weights = NarrowDot::operand(codes);
       addExcess<NarrowDot>(weights, excess[part]);
       const auto placesAt = [&](size_t piece) { return run.placesOf(record, quarter + piece); };
       Ints places = pairs ? joinPieces(placesAt) : loadQuarters(placesAt);
@@ -57,15 +82,22 @@ SPARSEC_INLINE void multiplyRun(const Run<pairs>& run, size_t firstPart, const P
       } else {
         SPARSEC_UNROLL for (size_t piece = 0; piece < pieces; piece++) windows[part * pieces + piece] += run.advanceOf(record, quarter + piece);
       }
-      SPARSEC_UNROLL for (size_t plane = 0; plane < count; plane++) {
-        const Ints window = pairs ? (Ints)broadcast(readAs<int64_t>(planes[plane].codes + 8 * record))
-                                  : joinPieces([&](size_t piece) { return windows[part * pieces + piece] + plane * sizeof(Plane); });
-        sums[plane][part] = NarrowDot::add(weights, lookUp(window, places), sums[plane][part]);
+      const auto selected = [&](size_t plane) __attribute__((always_inline)) {
+        if constexpr (pairs) return lookUp((Ints)broadcast(readAs<int64_t>(planes[plane].codes + 8 * record)), places);
+        else return lookUp(joinPieces([&](size_t piece) { return windows[part * pieces + piece] + plane * sizeof(Plane); }), places);
+      };
+      SPARSEC_UNROLL for (size_t plane = 0; plane + joinsPlanes < count; plane += 1 + joinsPlanes) {
+        if constexpr (joinsPlanes) addJoined(codes, selected(plane), selected(plane + 1), sums[plane][part], sums[plane + 1][part]);
+        else sums[plane][part] = NarrowDot::add(weights, selected(plane), sums[plane][part]);
       }
     }
   }
-  SPARSEC_UNROLL for (size_t plane = 0; plane < count; plane++) {
-    SPARSEC_UNROLL for (size_t part = 0; part < together; part++) result[plane][firstPart + part] = sums[plane][part] - excess[part];
+  SPARSEC_UNROLL for (size_t part = 0; part < together; part++) {
+    SPARSEC_UNROLL for (size_t plane = 0; joinsPlanes && plane + 1 < count; plane += 2) {
+      Ints &first = sums[plane][part], &last = sums[plane + 1][part];
+      first = pickLanes<0, 2, 4, 6>(first, last) + pickLanes<1, 3, 5, 7>(first, last), last = Ints{};
+    }
+    SPARSEC_UNROLL for (size_t plane = 0; plane < count; plane++) result[plane][firstPart + part] = sums[plane][part] - excess[part];
   }
 }
 
@@ -101,7 +133,7 @@ __attribute__((noinline)) void multiplyPanels(const Matrix& matrix, const Pass& 
 
 void selectProduct(const Product& product) {
   const Matrix& matrix = product.matrix;
-  const size_t length = matrix.segmentLength(longestWindowSegment), each = product.narrow ? 1 : 2, allPlanes = product.tokens * each;
+  const size_t length = matrix.segmentLength(longestWindowSegment), each = product.narrow && !joinsPlanes ? 1 : 2, allPlanes = product.tokens * each;
   // Room for as far as the advances of a run could lead, so that the loop need not check them.
   constexpr size_t reach = 255 * longestWindowSegment / sizeof(Plane) + 1;
   Scratch<Plane> planes(checkedSum(checkedProduct(divideUp(matrix.cols, length), allPlanes), reach));

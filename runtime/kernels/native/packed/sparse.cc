@@ -1,6 +1,5 @@
-// The product for many tokens and few nonzeros. Inputs are transposed, so that a vector lane is a token and each
-// entry of a list is multiplied by a run of them.
-#include "lists.h"
+// The product with lists, for many tokens and few nonzeros.
+#include "transposed.h"
 
 namespace sparsec::panels {
 namespace {
@@ -18,39 +17,6 @@ struct Lists {
   AnyArray entries;
   size_t entryCount;
   const float* scales;
-};
-
-// Some tokens' inputs as [unit][word][token], and their scales as [stretch][token].
-template <class Dot> struct Tile {
-  static constexpr size_t stretchWords = stretchUnits * Dot::words;
-  const size_t token, tokens, width;
-  Scratch<int32_t> words;
-  Scratch<float> scales;
-
-  // A place is a byte, so two more stretches keep any of them inside the buffer.
-  Tile(const Lists& lists, const float* input, size_t token, size_t tokens)
-      : token(token), tokens(tokens), width(roundUp(tokens, lanes)), words(checkedProduct(lists.grid.stretches + 2, stretchWords, width)),
-        scales(lists.grid.stretches * width) {
-    constexpr size_t stretchCols = stretchUnits * Dot::depth;
-    alignas(64) int32_t encoded[lanes][stretchWords];
-    for (size_t stretch = 0; stretch < lists.grid.stretches; stretch++) {
-      const size_t first = stretch * stretchCols, count = smaller(stretchCols, lists.cols - first), padded = roundUp(count, 16);
-      for (size_t t = 0; t < width; t++) {
-        float filled[stretchCols];
-        const float* source = input + (token + smaller(t, tokens - 1)) * lists.cols + first;
-        for (size_t col = 0; col < stretchCols; col += 16) __builtin_prefetch(source + 4 * lists.cols + col);
-        if (count < padded) {
-          std::memset(filled + count, 0, (padded - count) * sizeof(float));
-          source = static_cast<float*>(std::memcpy(filled, source, count * sizeof(float)));
-        }
-        scales[stretch * width + t] = Dot::encode(source, padded, encoded[t % lanes]).scale;
-        if (t % lanes < lanes - 1) continue;
-        transposeWords(encoded, sizeof encoded[0], padded / Dot::depth * Dot::words, at(stretch) + t / lanes * lanes, 4 * width);
-      }
-    }
-  }
-
-  int32_t* at(size_t stretch) const { return words.data + stretch * stretchWords * width; }
 };
 
 // Adds a batch of lists, whose entries are 32 bits each, to totals[row][token]. `upcoming` is fetched meanwhile.
@@ -126,28 +92,16 @@ template <class Dot> void multiplyBand(const Lists& lists, size_t band, const Ti
   for (size_t stretch = 0; stretch < lists.grid.stretches; stretch++) {
     multiplyCell(lists, band * lists.grid.stretches + stretch, stretch, tile, epilogue.output + tile.token * epilogue.stride + row, epilogue.stride, totals.data);
   }
-  constexpr size_t together = 16;
-  alignas(64) float sums[together][listRows];
-  for (size_t first = 0; first < tile.tokens; first += together) {
-    for (size_t i = 0; i < height; i += lanes) {
-      transposeWords(&totals[i * width + first], 4 * width, smaller(together, width - first), sums[0] + i, sizeof sums[0]);
-    }
-    for (size_t t = 0; t < smaller(together, tile.tokens - first); t++) {
-      for (size_t i = 0; lists.scales && i < height; i += lanes) store(sums[t] + i, load(sums[t] + i) * loadPartial(lists.scales + row + i, height - i));
-      epilogue.store(tile.token + first + t, row, sums[t], height);
-    }
-  }
+  tile.eachToken(totals.data, height, [&](size_t token, float* sums) {
+    for (size_t i = 0; lists.scales && i < height; i += lanes) store(sums + i, load(sums + i) * loadPartial(lists.scales + row + i, height - i));
+    epilogue.store(token, row, sums, height);
+  });
 }
 
 template <class Dot> void multiply(const Lists& lists, const float* input, size_t tokens, const Epilogue& epilogue) {
-  const size_t vectors = divideUp(tokens, lanes), tiles = divideUp(vectors, mostVectors<Dot>), bands = lists.grid.bands;
-  // Each task transposes its own tile, so a tile is shared only as far as it takes to keep the threads level.
-  size_t shares = 1;
-  while (shares < bands && tiles * shares % threadCount() != 0 && tiles * shares < 6 * threadCount()) shares++;
-  parallelFor(tiles * shares, [&](size_t task) {
-    const size_t index = task / shares, share = task % shares, token = index * vectors / tiles * lanes;
-    const Tile<Dot> tile(lists, input, token, smaller((index + 1) * vectors / tiles * lanes, tokens) - token);
-    for (size_t band = share * bands / shares; band < (share + 1) * bands / shares; band++) multiplyBand(lists, band, tile, epilogue);
+  eachTile(tokens, mostVectors<Dot>, lists.grid.bands, [&](size_t token, size_t count, size_t begin, size_t end) {
+    const Tile<Dot> tile(input, lists.cols, token, count, 256);
+    for (size_t band = begin; band < end; band++) multiplyBand(lists, band, tile, epilogue);
   });
 }
 
@@ -160,7 +114,7 @@ void listProduct(size_t rows, size_t cols, size_t depth, In<uint8_t> heads, In<u
   const Epilogue epilogue(tokens, rows, output, stride, bias, activation, residual);
   input.first(checkedProduct(tokens, cols));
   const FlushSubnormals flush;
-  (depth == 1 ? multiply<FloatDot> : narrow ? multiply<NarrowDot> : multiply<WideDot>)(lists, input.data, tokens, epilogue);
+  (depth == 1 ? multiply<FloatDot> : peaksWithin(peakLimit, input.data, tokens, cols) ? multiply<NarrowDot> : multiply<WideDot>)(lists, input.data, tokens, epilogue);
 }
 SPARSEC_KERNEL(listProduct);
 

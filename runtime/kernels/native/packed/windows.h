@@ -6,6 +6,10 @@ namespace sparsec::panels {
 
 constexpr size_t quarters = 4, windowCols = 16;
 
+// One number for each slot of a quarter.
+using Slots = VectorOf<uint16_t, 32>::Type;
+constexpr Slots slotIndices = {0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15};
+
 // The records of one segment of one panel. A quarter is four rows of four slots.
 template <bool pairs, class Byte = const int8_t> struct Run {
   static constexpr size_t placeBytes = pairs ? 16 : 32, recordBytes = 64 + placeBytes + (pairs ? 0 : quarters);
@@ -25,6 +29,25 @@ template <bool pairs, class Byte = const int8_t> struct Run {
   SPARSEC_INLINE Byte* placesOf(size_t record, size_t quarter) const { return places + placeBytes * record + (pairs ? 0 : 16 * (quarter % 2)); }
   template <class Index> static constexpr Index shiftOf(Index quarter) { return pairs ? 2 * quarter : quarter / 2 * 4; }
   SPARSEC_INLINE size_t advanceOf(size_t record, size_t quarter) const { return uint8_t(advances[quarters * record + quarter]); }
+
+  // The columns in the segment of a quarter's slots, which stay below longestWindowSegment + windowCols.
+  SPARSEC_INLINE void columnsOf(size_t record, size_t quarter, size_t window, Slots& columns) const {
+#if defined(SPARSEC_AVX2)
+    columns = (Slots)_mm256_cvtepu8_epi16(readAs<__m128i>(placesOf(record, quarter)));
+#else
+    columns = __builtin_convertvector(readAs<VectorOf<uint8_t, 16>::Type>(placesOf(record, quarter)), Slots);
+#endif
+    columns = columns >> int(shiftOf(quarter)) & uint16_t(placeMask);
+    if constexpr (pairs) columns += (slotIndices & 2) * 2 + uint16_t(8 * record);
+    else columns += uint16_t(window % longestWindowSegment);
+  }
+
+  // Fetches a later record into the second-level cache.
+  SPARSEC_INLINE void prefetch(size_t record) const {
+    __builtin_prefetch(codesOf(record, 0), 0, 2);
+    __builtin_prefetch(codesOf(record, 2), 0, 2);
+    __builtin_prefetch(placesOf(record, 0), 0, 2);
+  }
 };
 
 template <class Body> void withRecordType(bool pairs, const Body& body) { pairs ? body(std::true_type()) : body(std::false_type()); }

@@ -1,0 +1,48 @@
+// The steps before and after the multiplication, which all products share.
+#include "panels.h"
+
+namespace sparsec::panels {
+
+bool peaksWithin(float limit, const float* input, size_t tokens, size_t cols) {
+  constexpr size_t stretch = 256;
+  if (!(limit > 0)) return false;
+  Scratch<float> squares(tokens);
+  parallelRanges(tokens, 32, [&](size_t begin, size_t end) {
+    for (size_t token = begin; token < end; token++) {
+      squares[token] = 0;
+      for (size_t first = 0; first < cols; first += stretch) {
+        const size_t count = smaller(stretch, cols - first);
+        Floats peaks{}, sums{};
+        for (size_t i = 0; i < count; i += lanes) {
+          const Floats sizes = abs(loadPartial(input + token * cols + first + i, count - i));
+          peaks = max(peaks, sizes), sums += sizes;
+        }
+        const float sum = reduceSum(sums), ratio = sum > 0 ? reduceMax(peaks) / sum * float(count) : 0;
+        squares[token] += ratio * ratio;
+      }
+    }
+  });
+  double total = 0;
+  for (size_t token = 0; token < tokens; token++) total += squares[token];
+  return total <= double(limit) * limit * double(tokens * divideUp(cols, stretch));
+}
+
+void Product::finish(size_t token, size_t panel, size_t panels, float* sums) const {
+  for (size_t at = 0; matrix.outliers.size > 0 && at < panels * parts; at++) {
+    Floats sum = load(sums + at * lanes);
+    for (size_t i = 0; i < matrix.outliers.size; i++) {
+      sum = fma(matrix.outliersOf(panel + at / parts, i, at % parts), broadcast(input[token * matrix.cols + matrix.outliers[i]]), sum);
+    }
+    store(sums + at * lanes, sum);
+  }
+  const size_t row = panel * panelRows, count = smaller(panels * panelRows, matrix.rows - row);
+  for (size_t first = 0; matrix.order && first < count; first += bandRows) {
+    float band[bandRows] = {};
+    const size_t height = smaller(bandRows, count - first);
+    for (size_t i = 0; i < height; i++) band[matrix.order[row + first + i] % bandRows] = sums[first + i];
+    for (size_t i = 0; i < height; i += lanes) store(sums + first + i, load(band + i));
+  }
+  epilogue.store(token, row, sums, count);
+}
+
+}  // namespace sparsec::panels
