@@ -2,8 +2,12 @@
 import { expect } from "vitest";
 import { activeBackend, scalarBackend, useBackend } from "../../runtime/kernels/define.js";
 import { availableBackends } from "../../runtime/node/native.js";
+import { servedBackend } from "./kernel-server.js";
 
-export const backends = availableBackends();
+const served = servedBackend();
+if (served) useBackend(served);
+
+export const backends = served ? [served, scalarBackend] : availableBackends();
 /** Those built from the C++ source, WebAssembly included. */
 export const nativeBackends = backends.filter((backend) => backend !== scalarBackend);
 
