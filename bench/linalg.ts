@@ -1,5 +1,6 @@
 /**
- * Times the float64 factorizations, beside NumPy's when SPARSEC_PYTHON names an interpreter that has it.
+ * Times the float64 factorizations, beside NumPy's when SPARSEC_PYTHON names an interpreter that has it, and writes the
+ * table in docs/linear-algebra.md. Sizes that are not named keep their earlier figures.
  * Usage: npx tsx bench/linalg.ts [SIZE ...]
  */
 import { execFileSync } from "node:child_process";
@@ -10,7 +11,8 @@ import { qr } from "../compiler/linalg/qr.js";
 import { Random } from "../compiler/linalg/random.js";
 import { svd } from "../compiler/linalg/svd.js";
 import { activeBackend } from "../runtime/kernels/define.js";
-import { activateKernels } from "../runtime/node/native.js";
+import { activateKernels, kernelStatus } from "../runtime/node/native.js";
+import { bestTime, Results, writeTable } from "./harness.js";
 
 const peerScript = `
 import json, sys, timeit, numpy as np
@@ -35,18 +37,9 @@ function numpySeconds(size: number, repeats: number): Record<string, number | un
   return JSON.parse(execFileSync(python, ["-c", peerScript, `${size}`, `${repeats}`], { encoding: "utf8", env }));
 }
 
-function bestSeconds(job: () => unknown, repeats: number): number {
-  const times = Array.from({ length: repeats }, () => {
-    const start = performance.now();
-    job();
-    return performance.now() - start;
-  });
-  return Math.min(...times) / 1000;
-}
-
 activateKernels();
-console.log(`${activeBackend().name} kernels, ${activeBackend().threads()} threads\n`);
-console.log("| Routine | Size | sparsec (s) | NumPy (s) | Ratio |\n|---|---|---|---|---|");
+const results = new Results<string[][]>("linalg");
+const machine = `${kernelStatus().cpu}, ${activeBackend().name}, ${activeBackend().threads()} threads`;
 for (const size of process.argv.length > 2 ? process.argv.slice(2).map(Number) : [768, 3072]) {
   const repeats = size <= 1024 ? 5 : 2;
   const random = new Random(0);
@@ -58,9 +51,19 @@ for (const size of process.argv.length > 2 ? process.argv.slice(2).map(Number) :
     svd: () => svd(square),
   };
   const peer = numpySeconds(size, repeats);
-  for (const [name, job] of Object.entries(jobs)) {
-    const [ours, theirs] = [bestSeconds(job, repeats), peer[name]];
-    const comparison = theirs === undefined ? "| " : `${theirs.toFixed(3)} | ${(ours / theirs).toFixed(2)} `;
-    console.log(`| ${name} | ${size} | ${ours.toFixed(3)} | ${comparison}|`);
-  }
+  const rows = Object.entries(jobs).map(([name, job]) => {
+    const [ours, theirs] = [bestTime(job, repeats) / 1000, peer[name]];
+    const comparison = theirs === undefined ? ["", ""] : [theirs.toFixed(3), (ours / theirs).toFixed(2)];
+    if (theirs !== undefined && ours > 2 * theirs) process.exitCode = 1;
+    return [`\`${name}\``, `${size}`, ours.toFixed(3), ...comparison, machine];
+  });
+  for (const row of rows) console.log(row.join("\t"));
+  results.set(`${size}`, rows);
 }
+const headings = ["Routine", "Size", "sparsec (s)", "NumPy (s)", "Ratio", "Machine"];
+writeTable(
+  "docs/linear-algebra.md",
+  "linalg",
+  headings,
+  Object.values(results.all()).flatMap((rows) => rows ?? []),
+);

@@ -67,6 +67,7 @@ type DareSettings = Options<typeof dareOptions>;
 
 const shared = {
   stage: "prune",
+  paper: "DARE the Extreme: Revisiting Delta-Parameter Pruning For Fine-Tuned Models",
   patterns: ["unstructured"],
   cost: ({ rows, cols }: ModuleShape, { sparsity }: Target) => rows * cols * (100 + 2000 * (1 - sparsity)),
   refuse: (_: ModuleShape, { sparsity }: Target, { columns }: DareSettings) =>
@@ -81,7 +82,6 @@ export const dare = definePruner({
   ...shared,
   name: "dare",
   summary: "With `base`: drops entries of the delta at random, and divides the rest by the keep rate.",
-  paper: "Language Models are Super Mario: Absorbing Abilities from Homologous Models as a Free Lunch",
   options: dareOptions,
   needs: () => [],
 });
@@ -90,7 +90,6 @@ export const darex = definePruner<typeof darexOptions>({
   ...shared,
   name: "darex",
   summary: "With `base`: dare with a divisor that is searched for, which holds up at 99% and beyond.",
-  paper: "DARE the Extreme: Revisiting Delta-Parameter Pruning For Fine-Tuned Models",
   options: darexOptions,
   needs: ({ rescale }, module) => (rescale === "layer" && module?.kind !== "embedding" ? ["mean"] : []),
 });

@@ -1,4 +1,5 @@
 /** Opens a delta's folder as the model that it stands for. */
+import { homedir } from "node:os";
 import { dirname, isAbsolute, relative, resolve, sep } from "node:path";
 import { BaseModel } from "../../runtime/delta/base.js";
 import { DELTA_FILE, type Manifest, readManifest } from "../../runtime/delta/manifest.js";
@@ -29,8 +30,8 @@ export async function importBase(reference: string, options: ImportOptions): Pro
 }
 
 /** A reference that will still mean this model: the hub's commit, or an absolute path. */
-export function pinnedReference({ reference, revision, paths }: ImportedModel, directory: string): string {
-  if (!onHub(reference)) return reference.startsWith("~") && paths ? dirname(paths[0]) : resolve(directory, reference);
+export function pinnedReference({ reference, revision }: ImportedModel, directory: string): string {
+  if (!onHub(reference)) return resolve(directory, reference.replace(/^~(?=[\\/])/, homedir()));
   const { repository, path } = parseHubReference(reference);
   return `hf:${repository}@${revision}${path ? `/${path}` : ""}`;
 }

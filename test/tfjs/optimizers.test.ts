@@ -1,3 +1,6 @@
+import { join } from "node:path";
+import { build } from "esbuild";
+import { root } from "../support/environment.js";
 import "@tensorflow/tfjs-backend-cpu";
 import * as tf from "@tensorflow/tfjs-core";
 import { afterEach, expect, test } from "vitest";
@@ -135,4 +138,11 @@ test("bad options and foreign state are named", async () => {
   expect(() => new SFW(0.1)).toThrow("The options are an object");
   expect(() => new AdamR({ penalty: "L2" })).toThrow("penalty must be one of l2, l1, not L2.");
   await expect(new AdamR().setWeights([{ name: "iter" }, { name: "v/m" }])).rejects.toThrow("not the weights of");
+});
+
+test("the entry point bundles for a page, so it needs nothing from Node", async () => {
+  const options = { entryPoints: [join(root, "tfjs", "index.ts")], bundle: true, write: false, platform: "browser" };
+  const { outputFiles } = await build({ ...options, packages: "external", format: "esm" });
+  const imported = [...outputFiles[0].text.matchAll(/^import .* from "(.*)";$/gm)].map((match) => match[1]);
+  expect(new Set(imported)).toEqual(new Set(["@tensorflow/tfjs-core"]));
 });
