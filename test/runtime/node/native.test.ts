@@ -10,13 +10,16 @@ const node = (args, env = {}) =>
 
 test("the status accounts for every set", () => {
   const { active, unused } = kernelStatus();
-  expect([active, ...unused.map(({ name }) => name)]).toEqual(expect.arrayContaining(["avx512", "avx2", "portable"]));
+  expect([active, ...unused.map(({ name }) => name)]).toEqual(
+    expect.arrayContaining(["avx512", "avx2", "portable", "wasm"]),
+  );
 });
 
 test("SPARSEC_KERNELS picks a set, and a wrong name is an error", () => {
   const script = 'import("./runtime/node/native.ts").then((native) => console.log(native.activateKernels().name))';
   const run = (name) => node(["--import", "tsx", "-e", script], { SPARSEC_KERNELS: name });
   expect(run("scalar").stdout.trim()).toBe("scalar");
+  expect(run("wasm").stdout.trim()).toBe("wasm");
   expect(run("avx3").stderr).toContain("none of avx512, avx2, portable, wasm, scalar");
 });
 
@@ -26,7 +29,7 @@ test("a missing compiler fails the build unless it is optional", () => {
   expect(build("--optional")).toMatchObject({ status: 0, stderr: expect.stringContaining("were not built") });
 });
 
-describe.skipIf(nativeBackends.length === 0)("an addon", () => {
+describe.skipIf(nativeBackends.every(({ name }) => name === "wasm"))("an addon", () => {
   test("checks the type of every argument", () => {
     const x = new Float32Array(4);
     const call = (...args) => nativeBackends[0].kernels.softmax(...args);
