@@ -4,6 +4,7 @@
  * `--out DIR` holds the model, and `--reuse` times the one that an earlier run left there.
  */
 import { join } from "node:path";
+import { setTimeout } from "node:timers/promises";
 import { parseArgs } from "node:util";
 import { importModel } from "../compiler/import/import.js";
 import type { ImportedModel } from "../compiler/import/imported.js";
@@ -44,7 +45,11 @@ for (const [name, reference] of Object.entries({ dense: MODEL, shrunk: output })
 }
 const { busy } = await watchingLoad(async () => {
   for (let turn = 0; turn < ROUNDS; turn++) {
-    for (const { loaded, imported, rounds } of sides) rounds.push(await decoding(PROMPT, TOKENS)(loaded, imported));
+    for (const { loaded, imported, rounds } of sides) {
+      // The other session's threads spin for a while after its last run.
+      await setTimeout(300);
+      rounds.push(await decoding(PROMPT, TOKENS)(loaded, imported));
+    }
   }
 });
 const timings = sides.map(({ name, imported, rounds }) => ({

@@ -62,7 +62,7 @@ export interface Survivors {
   readonly output: Matrix;
   /** To be added to the output's bias. */
   readonly shift?: Float32Array;
-  /** The relative error of the output, when changed inputs make it more than `output` shows. */
+  /** The relative error of the output, if the method has measured it with `inputs` and `shift`. */
   readonly error?: number;
 }
 

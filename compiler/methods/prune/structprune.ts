@@ -21,7 +21,7 @@ import { activationScores, binaryGains, isRanked, relaxedMask, retentionOf } fro
 import { bestUnits, keptAlong, unitPatterns } from "../units.js";
 import { attentionRoundCost, SplitAttention } from "./split/attention.js";
 import { roundCost, SplitMlp } from "./split/mlp.js";
-import { type Layers, splitOptions, type Weights } from "./split/split.js";
+import { type Layers, project, relativeError, splitOptions, type Weights } from "./split/split.js";
 
 const specs = {
   allocation: {
@@ -50,7 +50,8 @@ const specs = {
     max: 1000,
     summary: "The attention loop's gradient steps in a round.",
   },
-  damping: dampingOption(0.01),
+  // A refit has as many unknowns in a row as there are survivors, and overfits sooner than a sweep.
+  damping: dampingOption(0.1),
 } as const;
 
 type Settings = Options<typeof specs>;
@@ -102,7 +103,9 @@ function pruneRound(dense: UnitLayers, { inputs, output }: Layers, keep: number,
 function removeUnits(dense: UnitLayers, keep: number, options: Settings): Survivors {
   const { kind, count, output } = dense;
   const first = pruneRound(dense, dense, keep, options);
-  const once = { ...first, inputs: undefined };
+  const rows = output.statistics.get("rows");
+  const error = relativeError([project(rows, output.weight)], () => project(rows, first.output, first.shift));
+  const once = { ...first, inputs: undefined, error };
   if (options.rounds === 1 || kind === "channels" || keep === count) return once;
 
   const crosses = output.module.sublayer?.endsWith(".cross");
