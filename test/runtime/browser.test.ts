@@ -3,9 +3,10 @@ import { join } from "node:path";
 import { build, createServer } from "vite";
 import { afterAll, beforeAll, describe, expect, test, vi } from "vitest";
 import { compile, run } from "../../compiler/index.js";
+import { activeBackend, useBackend } from "../../runtime/kernels/define.js";
 import { readModelFile, writeModelFile } from "../../runtime/node/onnx-file.js";
 import { causalFeeds, InferenceSession } from "../../runtime/node.js";
-import { expectClose } from "../support/backends.js";
+import { backends, expectClose } from "../support/backends.js";
 import { chromiumPath, isolation, launchChromium, openPage, serveFolders } from "../support/chromium.js";
 import { root } from "../support/environment.js";
 import { installedProject } from "../support/installed.js";
@@ -52,7 +53,11 @@ describe.skipIf(!chromiumPath)("in Chromium", () => {
 
   async function expectExampleWrites({ page, errors }, threads) {
     const prompt = "<b>the</b> <img src=x> séa";
-    const { text } = await run(model, { prompt, maxTokens: 64, topK: 8, seed: 1, threads: 1 });
+    // Other kernels differ in the last bits, which could tip a draw.
+    const usual = activeBackend();
+    useBackend(backends.find(({ name }) => name === "wasm"));
+    const options = { prompt, maxTokens: 64, topK: 8, seed: 1, threads: 1 };
+    const { text } = await run(model, options).finally(() => useBackend(usual));
     await eventually(async () => expect([errors, await page.textContent("#status")]).toEqual([[], "Ready."]));
     expect(await page.$eval("progress", (bar) => bar.max > 1 && bar.position)).toBe(1);
     expect(await page.textContent("#threads")).toMatch(threads);
