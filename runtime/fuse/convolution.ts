@@ -42,10 +42,13 @@ const patchElements = 1 << 19;
 function convolutionStep(linear: Linear, convolution: Convolution): Implementation {
   const { weight, dims, window, bias, activation, finalActivation } = convolution;
   const kernel = dims.slice(2);
+  let last: { readonly dims: readonly number[]; readonly axes: WindowAxis[] } | undefined;
   const axesOf = (input: Value): WindowAxis[] => {
-    if (input.dims.length === dims.length && input.dims[1] === dims[1])
-      return windowAxes(window, input.dims.slice(2), kernel);
-    throw badShape(`Shape ${showDims(input.dims)} cannot be convolved with a weight of shape ${showDims(dims)}.`);
+    if (last && sameDims(last.dims, input.dims)) return last.axes;
+    if (input.dims.length !== dims.length || input.dims[1] !== dims[1])
+      throw badShape(`Shape ${showDims(input.dims)} cannot be convolved with a weight of shape ${showDims(dims)}.`);
+    last = { dims: [...input.dims], axes: windowAxes(window, input.dims.slice(2), kernel) };
+    return last.axes;
   };
   const columnStrides = convolution.channelsLast
     ? stridesOf([...kernel, dims[1]])
@@ -65,8 +68,8 @@ function convolutionStep(linear: Linear, convolution: Convolution): Implementati
     scratch: Allocate,
   ): (() => void)[] => {
     if (linear.applyToPatches && convolution.channelsLast) {
-      const [patches, last] = [locate(windows), finishes ? finalActivation : undefined];
-      return [() => linear.applyToPatches?.(patches, output, { bias, activation, residual }, last)];
+      const [patches, closing] = [locate(windows), finishes ? finalActivation : undefined];
+      return [() => linear.applyToPatches?.(patches, output, { bias, activation, residual }, closing)];
     }
     const [batch, lines, ...inner] = windows.dims.slice(0, kernel.length + 1);
     const apply = (input: Value, first: number, tokens: number): void => {

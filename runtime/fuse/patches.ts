@@ -2,6 +2,7 @@
 import { copyInto, permuted, type Strided, stridedOf } from "../execute/view.js";
 import { forEachRun, layoutOf } from "../kernels/layout.js";
 import type { Patches } from "../linear/linear.js";
+import { sameDims } from "../ops/define.js";
 import type { Allocate } from "../ops/operator.js";
 import { allAxes } from "../ops/tensor/axes.js";
 import { filled } from "../ops/tensor/move.js";
@@ -52,15 +53,14 @@ function offsetsOf(layout: readonly number[], first: number): Int32Array {
 
 /** Locates windows for a kernel that reads them in place. It remembers the last answer, since shapes seldom change. */
 export function patchLocator(): (windows: Strided) => Patches {
-  let last: { readonly key: string; readonly starts: Int32Array; readonly runs: Int32Array } | undefined;
+  let last: (Pick<Strided, "dims" | "strides" | "offset"> & Omit<Patches, "image">) | undefined;
   return ({ dims, strides, offset, storage }) => {
-    const key = `${dims} ${strides} ${offset}`;
-    if (last?.key !== key) {
+    if (last?.offset !== offset || !sameDims(last.dims, dims) || !sameDims(last.strides, strides)) {
       const part = (begin: number, end?: number): number[] =>
         layoutOf(dims.slice(begin, end), strides.slice(begin, end), strides.slice(begin, end));
       const taps = part(dims.length / 2);
       const runs = offsetsOf(taps[1] === 1 ? taps.with(0, 1) : taps, 0);
-      last = { key, starts: offsetsOf(part(0, dims.length / 2), offset), runs };
+      last = { dims, strides, offset, starts: offsetsOf(part(0, dims.length / 2), offset), runs };
     }
     return { image: storage as Float32Array, starts: last.starts, runs: last.runs };
   };

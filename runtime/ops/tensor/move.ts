@@ -152,8 +152,12 @@ export function tensorOf(
 
 export function filled(type: DataType, dims: readonly number[], element: number | bigint, allocate: Allocate): Value {
   const output = allocate(type, dims);
-  if (isBig(output.data)) output.data.fill(toBigInteger(element));
-  else output.data.fill(Number(element));
+  const { data } = output;
+  // V8 fills bytes several times as fast as floats.
+  if (data.length > 4096 && Object.is(element, 0))
+    new Uint8Array(data.buffer, data.byteOffset, data.byteLength).fill(0);
+  else if (isBig(data)) data.fill(toBigInteger(element));
+  else data.fill(Number(element));
   return output;
 }
 
