@@ -6,16 +6,26 @@ import { checkSpec } from "../dsl/index.js";
 import { cataloguePage, pagePath } from "../scripts/method-reference.js";
 import { root } from "./support/environment.js";
 
+/** An example's node_modules links back to the checkout, so it is never entered. */
 const filesIn = (folder, ending) =>
-  readdirSync(join(root, folder), { recursive: true })
-    .filter((name) => name.endsWith(ending))
-    .map((name) => join(folder, name));
+  readdirSync(join(root, folder), { withFileTypes: true }).flatMap((entry) => {
+    const path = join(folder, entry.name);
+    if (entry.isDirectory()) return entry.name === "node_modules" ? [] : filesIn(path, ending);
+    return entry.name.endsWith(ending) ? [path] : [];
+  });
 const read = (file) => readFileSync(join(root, file), "utf8");
 const pages = ["README.md", ...filesIn("docs", ".md")];
 
+/** A block without a language counts too, if it starts as a spec does. */
+const isSpec = ([, language, text]) =>
+  language === "sparse" ||
+  (language === "" &&
+    /^(model|base|calibrate|evaluate|let|modules|keep|train|recover|target|effort|require) /.test(text));
+const specsOn = (page) => [...read(page).matchAll(/^ *```(\w*)\r?\n(.*?)^ *```/gms)].filter(isSpec);
+
 const specs = [
-  ...filesIn("examples", ".sparse").map((file) => [file, read(file)]),
-  ...pages.flatMap((page) => [...read(page).matchAll(/```sparse\n(.*?)```/gs)].map((match) => [page, match[1]])),
+  ...["examples", "bench"].flatMap((folder) => filesIn(folder, ".sparse")).map((file) => [file, read(file)]),
+  ...pages.flatMap((page) => specsOn(page).map(([, , text]) => [page, text])),
 ];
 
 test.each(specs)("a spec in %s is sound", (file, text) => {
@@ -30,6 +40,22 @@ test.each(pages)("the links of %s lead to files", (page) => {
       .matchAll(/\]\((?!https?:)([^)#]+)[^)]*\)/g),
   ].map((match) => match[1]);
   expect(targets.filter((target) => !existsSync(join(root, dirname(page), target)))).toEqual([]);
+});
+
+const anchorsOf = (page) =>
+  [...read(page).matchAll(/^#+ (.+?)\r?$/gm)].map(([, title]) =>
+    title
+      .toLowerCase()
+      .replace(/[^\p{L}\d _-]/gu, "")
+      .replaceAll(" ", "-"),
+  );
+
+test.each(pages)("the links of %s lead to headings", (page) => {
+  const links = [...read(page).matchAll(/\]\(([\w./-]+\.md)?#([^)]+)\)/g)];
+  const broken = links.filter(
+    ([, file, anchor]) => !anchorsOf(file ? join(dirname(page), file) : page).includes(anchor),
+  );
+  expect(broken.map(([link]) => link)).toEqual([]);
 });
 
 test("the catalogue page is current", () => {
