@@ -40,8 +40,11 @@ export interface WeightFacts {
 
 const cellBytes: Readonly<Record<CellType, number>> = { f32: 4, f16: 2, int8: 1, int4: 0.5 };
 
-/** The densities up to which a bitmask decodes faster than dense cells. Sparse integers are held as int8. */
-const bitmaskBreakEven: Readonly<Record<CellType, number>> = { f32: 0.7, f16: 0.55, int8: 0.75, int4: 0.3 };
+/**
+ * The densities up to which a bitmask decodes faster than dense cells and, for floats, lists keep up with them on a
+ * dozen tokens. Sparse integers are held as int8.
+ */
+const bitmaskBreakEven: Readonly<Record<CellType, number>> = { f32: 0.55, f16: 0.55, int8: 0.75, int4: 0.3 };
 
 /** Each run of records ends in a mispredicted branch, which costs as much time as reading this many bytes a row. */
 const RUN_COST = 30;
@@ -97,7 +100,7 @@ export function chooseListing({
   const integer = bits <= 8;
   const plain = integer && !piecewise && !(bits === 8 && zeroPoints);
   if (plain && structure?.kind === "block" && structure.cols % 4 === 0) return density <= 0.75 ? "quads" : undefined;
-  if (density > (integer && !batched ? 0.35 : 0.7)) return undefined;
+  if (density > (!integer ? bitmaskBreakEven.f32 : batched ? 0.65 : 0.35)) return undefined;
   return plain ? "codes" : "floats";
 }
 
@@ -113,12 +116,13 @@ export function chooseProduct(holding: Holding, facts: WeightFacts, tokens: numb
   const multiply = !integer ? 1 : shuffles !== "expand" ? 0.75 : mode?.int8 ? 0.25 : 0.5;
   const selected = (mode?.int8 ? 0.9 : 1.6) * bytes;
   const [eachToken, expansion] = {
-    dense: [multiply + 0.2, 3],
-    bitmask: [multiply + (integer ? 0.3 : 1), 7],
+    dense: [multiply + (integer ? 0.2 : 0.04), 3],
+    bitmask: [multiply + (integer ? 0.3 : 0.8), 7],
     windows: [selected, 3 + 16 * bytes],
     pairs: [selected, 3 + 16 * bytes],
-    columns: [2.6 * bytes * (1 - (mode?.sparsity ?? 0)), 10],
+    columns: [1.7, 1 + 4.3 * bytes],
   }[layout];
+  const read = layout === "columns" ? 1 - (mode?.sparsity ?? 0) ** tokens : 1;
   const listing = chooseListing(facts);
   const [start, eachEntry] = listing === "quads" ? [4, 0.85 * multiply] : [listing === "codes" ? 9 : 16, 1.1];
   const slots = layout === "pairs" ? 0.5 : layout === "windows" ? 0.62 * bytes : Infinity;
@@ -127,7 +131,7 @@ export function chooseProduct(holding: Holding, facts: WeightFacts, tokens: numb
   // The last two work on whole vectors of tokens.
   const padded = Math.ceil(tokens / 8) * 8;
   const times: [Product, number][] = [
-    ["stream", Math.max(layout === "columns" ? 0 : 2.6 * bytes, eachToken * tokens)],
+    ["stream", read * Math.max(2.6 * bytes, eachToken * tokens)],
     ["tiled", expansion + multiply * tokens],
     ["slots", 11 * slots + padded * (0.05 + 1.5 * slots)],
     ["lists", listing && !spared ? 1.5 + start * density + padded * (0.06 + eachEntry * density) : Infinity],

@@ -186,7 +186,7 @@ describe.each(nativeBackends)("a prepared layer on $name", (backend) => {
     expectClose(apply(weight, input, tokens), multiply(weight, input, tokens), 5e-4);
   });
 
-  test.each([1, 2, 50])("multiplies %i tokens of mostly zeros from columns", (tokens) => {
+  test.each([1, 3, 30])("multiplies %i tokens of mostly zeros from columns", (tokens) => {
     const weight = randomWeight({ rows: 4200, cols: 140, precision: { bits: 8, groupSize: 48 } });
     const input = randomFloats(tokens * 140).map((value) => (Math.abs(value) < 0.6 ? 0 : value));
     const mode = { sparsity: 0.6 };

@@ -7,7 +7,7 @@ namespace sparsec::panels {
 namespace {
 
 // Tasks divide the columns, which keeps each read long. Their sums are added in order afterwards.
-constexpr size_t taskCols = 128, taskRows = 4096, together = 4;
+constexpr size_t taskCols = 128, taskSums = 4096, mostTokens = 16, together = 4;
 
 template <class Body> void withCells(const AnyArray& values, const Body& body) {
   if (values.is<int8_t>()) body(values.as<int8_t>().data);
@@ -34,54 +34,92 @@ void packColumns(AnyIn elements, size_t rows, size_t cols, AnyArray values) {
 }
 SPARSEC_KERNEL(packColumns);
 
-// sums[0, count) = the columns of the nonzero inputs of a segment, times those inputs. Returns the inputs' sum.
-template <class T> float addColumns(const T* cells, size_t height, size_t count, const float* inputs, size_t length, float* sums) {
+// Some rows of some tokens. Each token's inputs lie `paddedCols` after the last one's, and its sums `count`.
+struct Slab {
+  size_t row, count, tokens;
+  const float* inputs;
+};
+
+// sums = the columns in [begin, end) that have a nonzero input, times their inputs.
+template <bool single, class T> void addColumns(const Matrix& matrix, const T* cells, const Slab& slab, size_t begin, size_t end, float* sums) {
+  constexpr size_t across = smaller<size_t>(parts, 2);
+  const size_t tokens = single ? 1 : slab.tokens, count = slab.count;
   const T* columns[taskCols + 2 * together];
-  float factors[taskCols + together], total = 0;
+  float factors[mostTokens][taskCols + together];
   size_t used = 0;
-  for (size_t col = 0; col < length; col++) {
-    columns[used] = cells + col * height, factors[used] = inputs[col];
-    total += inputs[col], used += inputs[col] != 0;
+  for (size_t col = begin; col < end; col++) {
+    bool needed = false;
+    for (size_t token = 0; token < tokens; token++) needed |= (factors[token][used] = slab.inputs[token * matrix.paddedCols + col]) != 0;
+    columns[used] = cells + col * matrix.panelCount * panelRows + slab.row;
+    used += needed;
   }
-  std::memset(sums, 0, count * sizeof(float));
+  std::memset(sums, 0, tokens * count * sizeof(float));
   for (size_t i = 0; used > 0 && i < 2 * together; i++) columns[used + i] = columns[used - 1];
-  for (size_t i = 0; i < together; i++) factors[used + i] = 0;
+  for (size_t token = 0; token < tokens; token++) std::memset(factors[token] + used, 0, together * sizeof(float));
   for (size_t first = 0; first < used; first += together) {
     const T* own[2 * together];
-    Floats inputs[together];
     SPARSEC_UNROLL for (size_t i = 0; i < 2 * together; i++) own[i] = columns[first + i];
-    SPARSEC_UNROLL for (size_t i = 0; i < together; i++) inputs[i] = broadcast(factors[first + i]);
-    for (size_t row = 0; row < count; row += panelRows) {
+    for (size_t row = 0; row < count; row += across * lanes) {
       if (row * sizeof(T) % 64 == 0) {
         SPARSEC_UNROLL for (size_t i = 0; i < together; i++) __builtin_prefetch(own[together + i] + row, 0, 2);
       }
-      SPARSEC_EACH_PART {
-        Floats sum = load(sums + row + part * lanes);
-        SPARSEC_UNROLL for (size_t i = 0; i < together; i++) sum = fma(loadCells(own[i] + row + part * lanes), inputs[i], sum);
-        store(sums + row + part * lanes, sum);
+      Floats weights[together * across];
+      SPARSEC_UNROLL for (size_t i = 0; i < together * across; i++) weights[i] = loadCells(own[i / across] + row + i % across * lanes);
+      for (size_t token = 0; token < tokens; token++) {
+        float* const target = sums + token * count + row;
+        Floats sum[across];
+        SPARSEC_UNROLL for (size_t i = 0; i < across; i++) sum[i] = load(target + i * lanes);
+        SPARSEC_UNROLL for (size_t i = 0; i < together * across; i++) {
+          sum[i % across] = fma(weights[i], broadcast(factors[token][first + i / across]), sum[i % across]);
+        }
+        SPARSEC_UNROLL for (size_t i = 0; i < across; i++) store(target + i * lanes, sum[i]);
       }
     }
   }
-  return total;
 }
 
-// totals[0, count) = the columns from `first` of the rows from `row`, times their inputs.
-void multiplyColumns(const Matrix& matrix, size_t first, size_t row, size_t count, const float* inputs, float* totals) {
-  const size_t height = matrix.panelCount * panelRows, last = smaller(first + taskCols, matrix.paddedCols);
-  Scratch<float> sums(count);
-  withCells(matrix.values, [&](const auto* cells) {
-    if (!matrix.scales) return void(addColumns(cells + first * height + row, height, count, inputs + first, last - first, totals));
-    std::memset(totals, 0, count * sizeof(float));
-    for (size_t col = first, next; col < last; col = next) {
-      const size_t group = matrix.groups > 1 ? col / matrix.groupSize : 0;
-      next = matrix.groups > 1 ? smaller(last, (group + 1) * matrix.groupSize) : last;
-      const float inputSum = addColumns(cells + col * height + row, height, count, inputs + col, next - col, sums.data);
-      for (size_t at = 0; at < count; at += lanes) {
-        const size_t panel = (row + at) / panelRows, part = at / lanes % parts;
+// totals = a task's columns, from `first`, times their inputs.
+void multiplyColumns(const Matrix& matrix, const Slab& slab, size_t first, float* totals) {
+  const size_t last = smaller(first + taskCols, matrix.paddedCols);
+  const auto add = [&](size_t begin, size_t end, float* sums) {
+    withCells(matrix.values, [&](const auto* cells) {
+      slab.tokens == 1 ? addColumns<true>(matrix, cells, slab, begin, end, sums) : addColumns<false>(matrix, cells, slab, begin, end, sums);
+    });
+  };
+  if (!matrix.scales) return add(first, last, totals);
+  Scratch<float> sums(slab.tokens * slab.count);
+  std::memset(totals, 0, slab.tokens * slab.count * sizeof(float));
+  for (size_t col = first, next; col < last; col = next) {
+    const size_t group = matrix.groups > 1 ? col / matrix.groupSize : 0;
+    next = matrix.groups > 1 ? smaller(last, (group + 1) * matrix.groupSize) : last;
+    add(col, next, sums.data);
+    for (size_t token = 0, at = 0; token < slab.tokens; token++) {
+      Floats inputs{};
+      for (size_t i = col; i < next; i += lanes) inputs += load(slab.inputs + token * matrix.paddedCols + i);
+      const float inputSum = reduceSum(inputs);
+      for (size_t row = slab.row; row < slab.row + slab.count; row += lanes, at += lanes) {
+        const size_t panel = row / panelRows, part = row / lanes % parts;
         const Floats sum = load(sums.data + at) - toFloats(matrix.offsetsOf(panel, group, part, 0)) * inputSum;
         store(totals + at, fma(sum, matrix.scalesOf(panel, group, part), load(totals + at)));
       }
     }
+  }
+}
+
+void multiplyTokens(const Product& product, size_t token, size_t tokens, const float* inputs) {
+  const Matrix& matrix = product.matrix;
+  const size_t height = matrix.panelCount * panelRows, slabRows = taskSums / tokens / bandRows * bandRows;
+  const size_t across = divideUp(matrix.cols, taskCols), down = divideUp(height, slabRows);
+  const auto slabAt = [&](size_t index) { return Slab{index * slabRows, smaller(slabRows, height - index * slabRows), tokens, inputs}; };
+  Scratch<float> totals(checkedProduct(down, across, taskSums));
+  parallelFor(down * across, [&](size_t task) { multiplyColumns(matrix, slabAt(task / across), task % across * taskCols, &totals[task * taskSums]); });
+  parallelFor(down, [&](size_t index) {
+    const Slab slab = slabAt(index);
+    float* const sums = &totals[index * across * taskSums];
+    for (size_t task = 1; task < across; task++) {
+      for (size_t at = 0; at < tokens * slab.count; at += lanes) store(sums + at, load(sums + at) + load(sums + task * taskSums + at));
+    }
+    for (size_t t = 0; t < tokens; t++) product.finish(token + t, slab.row / panelRows, slab.count / panelRows, sums + t * slab.count);
   });
 }
 
@@ -89,22 +127,12 @@ void multiplyColumns(const Matrix& matrix, size_t first, size_t row, size_t coun
 
 void skippingProduct(const Product& product) {
   const Matrix& matrix = product.matrix;
-  const size_t height = matrix.panelCount * panelRows, across = divideUp(matrix.cols, taskCols), down = divideUp(height, taskRows);
-  Scratch<float> inputs(checkedProduct(product.tokens, matrix.paddedCols)), totals(checkedProduct(across, height));
+  Scratch<float> inputs(checkedProduct(product.tokens, matrix.paddedCols));
   eachInputSegment(product, matrix.segmentLength(taskCols), [&](size_t token, const Segment& segment, const float* source) {
     std::memcpy(&inputs[token * matrix.paddedCols + segment.first], source, segment.length * sizeof(float));
   });
-  for (size_t token = 0; token < product.tokens; token++) {
-    parallelFor(across * down, [&](size_t task) {
-      const size_t index = task / down, row = task % down * taskRows;
-      multiplyColumns(matrix, index * taskCols, row, smaller(taskRows, height - row), &inputs[token * matrix.paddedCols], &totals[index * height + row]);
-    });
-    parallelRanges(height, taskRows, [&](size_t begin, size_t end) {
-      for (size_t index = 1; index < across; index++) {
-        for (size_t row = begin; row < end; row += lanes) store(&totals[row], load(&totals[row]) + load(&totals[index * height + row]));
-      }
-      product.finish(token, begin / panelRows, (end - begin) / panelRows, &totals[begin]);
-    });
+  for (size_t token = 0; token < product.tokens; token += mostTokens) {
+    multiplyTokens(product, token, smaller(mostTokens, product.tokens - token), &inputs[token * matrix.paddedCols]);
   }
 }
 
@@ -117,7 +145,7 @@ void gatherColumns(const Matrix& matrix, size_t panel, size_t panels, void* cell
       for (size_t i = 0; i < panels; i++) {
         const auto* from = source + col * height + i * panelRows;
         auto* to = static_cast<decltype(source)>(cells) + (i * cols + col) * panelRows;
-        __builtin_prefetch(from + (24 + i % depth) * height);
+        __builtin_prefetch(from + (24 + i % depth) * height, 0, 2);
         if constexpr (size > 1) {
           std::memcpy(to, from, panelRows * size);
         } else {

@@ -19,10 +19,11 @@ struct Lists {
   const float* scales;
 };
 
-// Adds a batch of lists, whose entries are 32 bits each, to totals[row][token]. `upcoming` is fetched meanwhile.
+// Adds a batch of lists, whose entries are 32 bits each, to totals[row][token]. `upcoming` is fetched meanwhile,
+// and so are later entries if these are `streamed` from memory.
 template <size_t vectors, class Dot>
 __attribute__((noinline)) void multiplyLists(const Head* heads, const uint8_t* places, const int32_t* entries, const int32_t* inputs,
-                                             const float* scales, const char* upcoming, float* totals) {
+                                             const float* scales, bool streamed, const char* upcoming, float* totals) {
   // Separate sums for neighbouring entries hide the latency of a fused multiply-add.
   constexpr size_t chains = Dot::integer || vectors > 4 ? 1 : vectors > 2 ? 2 : 4, width = vectors * lanes;
   constexpr size_t upcomingBytes = stretchUnits * Dot::words * width * 4 / listRows;
@@ -39,6 +40,7 @@ __attribute__((noinline)) void multiplyLists(const Head* heads, const uint8_t* p
       }
     };
     const size_t count = head->count;
+    for (size_t i = 0; streamed && i < count; i += 16) __builtin_prefetch(entries + i + prefetchBytes / 2);
     size_t entry = 0;
     for (; entry + chains <= count; entry += chains) {
       SPARSEC_UNROLL for (size_t chain = 0; chain < chains; chain++) add(entry + chain, chain);
@@ -79,7 +81,7 @@ template <class Dot> void multiplyCell(const Lists& lists, size_t cell, size_t s
     }
     withCount<mostVectors<Dot>>(tile.width / lanes, [&](auto vectors) {
       multiplyLists<vectors(), Dot>(heads, lists.places + first, static_cast<const int32_t*>(entries), tile.at(stretch),
-                                    &tile.scales[stretch * tile.width], upcoming, totals);
+                                    &tile.scales[stretch * tile.width], entryBytes > 1, upcoming, totals);
     });
     first += count;
   }
