@@ -170,9 +170,11 @@ const compiling: Case = {
 };
 
 /** Runs a probe of footprint.mjs in a new process. */
-function probe(name: string, folder: string, threads: number): Record<string, number> {
+function probe(name: string, folder: string, threads: number, ...flags: string[]): Record<string, number> {
   const script = fileURLToPath(new URL("footprint.mjs", import.meta.url));
-  return JSON.parse(execFileSync(process.execPath, [script, name, folder, String(threads)], { encoding: "utf8" }));
+  return JSON.parse(
+    execFileSync(process.execPath, [...flags, script, name, folder, String(threads)], { encoding: "utf8" }),
+  );
 }
 
 const footprint: Case = {
@@ -184,7 +186,8 @@ const footprint: Case = {
     const runs = [0, 1, 2].map(() => probe("decode", sparse, threads));
     const { load, resident, released } = runs.sort((a, b) => a.load - b.load)[1];
     const limit = statSync(join(sparse, "model.onnx")).size + 150e6;
-    const { early, late } = probe("repeat", small, threads);
+    // V8 doubles and halves its young generation as it sees fit, which would look like a leak of 17 MB.
+    const { early, late } = probe("repeat", small, threads, "--min-semi-space-size=16", "--max-semi-space-size=16");
     const { stall, total } = probe("stall", dense, threads);
     const [stock, plain] = [await onBothRuntimes(sparse, threads), await onBothRuntimes(dense, threads)];
     const slower = stock.load / plain.load;
