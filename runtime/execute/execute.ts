@@ -31,7 +31,7 @@ export async function execute(program: Program, given: Inputs, run: Run): Promis
         pending = frame.recall(member) ? undefined : frame.perform(member);
         if (pending !== undefined) await pending;
       }
-      instruction.memory.keep(frame.slots, frame.read(instruction.outputs));
+      frame.keepStretch(instruction);
     }
     if (pending !== undefined) {
       await pending;

@@ -180,6 +180,11 @@ export class Frame {
     return results !== undefined;
   }
 
+  /** Later steps see the very values that are kept, or their own memories would miss the next time. */
+  keepStretch({ memory, outputs }: Stretch): void {
+    this.#store(outputs, memory.keep(this.slots, this.read(outputs)), false);
+  }
+
   recallStretch(stretch: Stretch): boolean {
     const recalled = this.recall(stretch);
     if (!recalled || !this.#recording?.addStretch(this.slots, stretch)) this.#recording = undefined;

@@ -17,43 +17,59 @@ function isSameShortValue(left: Value, right: Value): boolean {
   return true;
 }
 
+interface Entry {
+  readonly dims: readonly (readonly number[])[];
+  readonly values: Inputs;
+  readonly results: readonly Value[];
+}
+
 /** The last results of one step, or of a stretch of steps. Values never change, so their identity stands for them. */
 export class Memory {
-  #dims: (readonly number[])[] = [];
-  #values: Inputs = [];
-  #results: readonly Value[] | undefined;
+  /** The most recently used first. */
+  readonly #entries: Entry[] = [];
 
   /**
    * @param dimsSlots Slots of which only the shape is read.
    * @param valueSlots Slots that hold other remembered results.
+   * @param capacity How many sets of sizes it remembers.
    */
   constructor(
     readonly dimsSlots: readonly number[],
     readonly valueSlots: readonly number[],
+    private readonly capacity: number,
   ) {}
 
-  recall(slots: Inputs): readonly Value[] | undefined {
-    if (this.#results === undefined) return undefined;
+  #holds({ dims, values }: Entry, slots: Inputs): boolean {
     const { dimsSlots, valueSlots } = this;
     for (let index = 0; index < valueSlots.length; index++) {
-      if (slots[valueSlots[index]] !== this.#values[index]) return undefined;
+      if (slots[valueSlots[index]] !== values[index]) return false;
     }
     for (let index = 0; index < dimsSlots.length; index++) {
-      if (!sameDims((slots[dimsSlots[index]] as Value).dims, this.#dims[index])) return undefined;
+      if (!sameDims((slots[dimsSlots[index]] as Value).dims, dims[index])) return false;
     }
-    return this.#results;
+    return true;
+  }
+
+  recall(slots: Inputs): readonly Value[] | undefined {
+    const entries = this.#entries;
+    for (let index = 0; index < entries.length; index++) {
+      if (!this.#holds(entries[index], slots)) continue;
+      if (index > 0) entries.unshift(...entries.splice(index, 1));
+      return entries[0].results;
+    }
+    return undefined;
   }
 
   /** Returns the results to use. One that equals its last keeps that identity, so the steps after it stay current. */
-  keep(slots: Inputs, results: readonly Value[]): readonly Value[] {
+  keep(slots: Inputs, fresh: readonly Value[]): readonly Value[] {
     const values = this.valueSlots.map((slot) => slots[slot]);
-    if (results.some(isLarge) || values.some(isLarge)) return results;
-    const last = this.#results;
-    this.#values = values;
-    this.#dims = this.dimsSlots.map((slot) => (slots[slot] as Value).dims.slice());
-    this.#results = results.map((result, index) =>
+    if (fresh.some(isLarge) || values.some(isLarge)) return fresh;
+    const last = this.#entries[0]?.results;
+    const dims = this.dimsSlots.map((slot) => (slots[slot] as Value).dims.slice());
+    const results = fresh.map((result, index) =>
       last?.[index] && isSameShortValue(last[index], result) ? last[index] : result,
     );
-    return this.#results;
+    if (this.#entries.unshift({ dims, values, results }) > this.capacity) this.#entries.pop();
+    return results;
   }
 }

@@ -43,16 +43,20 @@ export interface Routine {
 /** Operators whose output is usually their first input's data. */
 const aliases = new Set(["Identity", "Reshape", "Flatten", "Squeeze", "Unsqueeze", "Cast", "Dropout"]);
 
+/** A session takes turns between shapes: prompts and single tokens, or a few batch sizes. */
+const stretchShapes = 4;
+
 function memoryOf(
   members: readonly Pick<Instruction, "step" | "inputs" | "outputs">[],
   frame: Program["frame"],
+  capacity = 1,
 ): Memory {
   const inner = new Set(members.flatMap(({ outputs }) => outputs));
   const varies = (slot: number): boolean => slot !== 0 && frame[slot] === undefined && !inner.has(slot);
   const read = (what: Step["remembered"]): number[] => [
     ...new Set(members.flatMap(({ step, inputs }) => (step.remembered === what ? inputs.filter(varies) : []))),
   ];
-  return new Memory(read("dims"), read("inputs"));
+  return new Memory(read("dims"), read("inputs"), capacity);
 }
 
 function gatherStretches(
@@ -76,7 +80,7 @@ function gatherStretches(
         members,
         exported,
         members.flatMap(({ frees }) => frees),
-        memoryOf(members, frame),
+        memoryOf(members, frame, stretchShapes),
       ),
     );
     members = [];
