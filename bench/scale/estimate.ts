@@ -30,7 +30,7 @@ function calibrationWork(shape: Shape): number {
 }
 
 /** A worker factorizes for each module, where one process does it once for modules with the same input. */
-const FIRST_WITH_INPUT: Readonly<Record<string, string>> = { k: "q", v: "q", up: "gate" };
+const FIRST_WITH_INPUT: Readonly<Record<string, string>> = { k: "q", v: "q", gate: "up" };
 
 /** The time until the last of `workers` is done, when each takes the longest job that is left. */
 function lastFinish(jobs: readonly number[], workers: number): number {

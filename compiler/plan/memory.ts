@@ -3,6 +3,7 @@ import { totalmem } from "node:os";
 import { SparsecError } from "../../runtime/errors.js";
 import type { Analysis } from "../analyze.js";
 import { parseSize } from "../cache/settings.js";
+import { ROWS_FOR_ERROR } from "../calibrate/accumulator.js";
 import { groupBy, sumOf } from "../collections.js";
 import { sweepCost } from "../methods/sweep.js";
 import type { Module } from "../modules/module.js";
@@ -28,8 +29,8 @@ export interface MemoryPlan {
 const PROCESS_BYTES = 330e6;
 /** For each weight: its float32 value, and the copy that it is read through. */
 const [LOADED, LOADING] = [4, 6];
-/** For each weight of a job: the dense and the rounded value, the codes and the error. Pruning adds a copy and a mask. */
-const [ROUNDING, PRUNING] = [14, 6];
+/** For each weight of a job: the dense and the rounded value, and the codes. Pruning adds a copy and a mask. */
+const [ROUNDING, PRUNING] = [10, 6];
 /** For each entry of a Gram matrix: its float64 factor and the float32 copy of that. */
 const FACTORING = 12;
 /** A method that costs many sweeps keeps several iterates of both. */
@@ -65,7 +66,10 @@ function solvingBytes(job: Job): number {
       passesOf(recipe),
       (use) => use.method.cost?.(module, target ?? NOTHING_REMOVED, use.options) ?? 0,
     );
+    // The error takes three sets of outputs, or without statistics a difference of weights.
+    const measuring = 4 * module.rows * (needs.length > 0 ? 3 * ROWS_FOR_ERROR : module.cols);
     const bytes =
+      measuring +
       (ROUNDING + (target ? PRUNING : 0)) * weightCount(module) +
       (needs.includes("gram") ? FACTORING * module.cols ** 2 : 0);
     return work > ITERATING.sweeps * sweepCost(module) ? ITERATING.times * bytes : bytes;

@@ -21,6 +21,7 @@ import { modelPieces } from "../onnx/write.js";
 
 /** One system call moves less than 2 GiB. */
 const transferBytes = 1 << 30;
+const copyBytes = 1 << 22;
 
 function systemError(error: unknown, code: string, what: string): unknown {
   if (!(error instanceof Error && "syscall" in error)) return error;
@@ -100,13 +101,22 @@ export function modelFileBytes(path: string): number {
   return openModel(path, { anyOpset: true }).bytes;
 }
 
+/** A tensor that is still on disk is copied in parts, so that the largest table need not fit in memory. */
+function* partsOf(piece: Piece & Pick<StoredTensor, "peek">): Generator<Uint8Array> {
+  if (!piece.peek) return yield piece.bytes();
+  for (let start = 0; start < piece.byteLength; start += copyBytes) {
+    yield piece.peek(start, Math.min(copyBytes, piece.byteLength - start));
+  }
+}
+
 function writePieces(path: string, pieces: readonly Piece[]): void {
   const descriptor = openSync(path, "w");
   try {
     for (const piece of pieces) {
-      const bytes = piece.bytes();
-      for (let done = 0; done < bytes.length; ) {
-        done += writeSync(descriptor, bytes, done, Math.min(bytes.length - done, transferBytes));
+      for (const bytes of partsOf(piece)) {
+        for (let done = 0; done < bytes.length; ) {
+          done += writeSync(descriptor, bytes, done, Math.min(bytes.length - done, transferBytes));
+        }
       }
     }
   } finally {
