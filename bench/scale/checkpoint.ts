@@ -62,7 +62,7 @@ function appendValues(path: string, dims: readonly number[], random: Random): vo
       piece[at] = table[bits >> 12];
       piece[at + 1] = table[bits & 4095];
     }
-    appendFileSync(path, piece);
+    appendFileSync(path, new Uint8Array(piece.buffer));
   }
 }
 
