@@ -221,7 +221,7 @@ export const gradientKernels = defineKernels({
     }
   },
 
-  /** Updates both moments, then: values = keep · values − rate · first / (√second + epsilon). */
+  /** Updates both moments, then: values = keep · values − rate · first / (√second + softening · second + epsilon). */
   adamStep(
     values: Float32Array,
     gradient: Float32Array,
@@ -232,11 +232,12 @@ export const gradientKernels = defineKernels({
     rate: number,
     epsilon: number,
     keep: number,
+    softening: number,
   ): void {
     for (let at = 0; at < values.length; at++) {
       first[at] = beta1 * first[at] + (1 - beta1) * gradient[at];
       second[at] = beta2 * second[at] + (1 - beta2) * gradient[at] ** 2;
-      values[at] = keep * values[at] - (rate * first[at]) / (Math.sqrt(second[at]) + epsilon);
+      values[at] = keep * values[at] - (rate * first[at]) / (Math.sqrt(second[at]) + softening * second[at] + epsilon);
     }
   },
 });

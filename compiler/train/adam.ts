@@ -1,6 +1,7 @@
 /** Adam, with weight decay that is decoupled from the gradient. */
 import { gradientKernels } from "../kernels/gradient.js";
 import type { Matrix } from "../linalg/matrix.js";
+import { rowNorms, total } from "../linalg/reduce.js";
 import { defineTrainer, type Optimizer, trainingOptions } from "./method.js";
 
 export interface AdamSettings {
@@ -12,6 +13,11 @@ export interface AdamSettings {
   readonly decay?: number | readonly number[];
   /** Multiplies the rate of each matrix. */
   readonly scales?: readonly number[];
+  /**
+   * Softens the steps of steep entries: with τ the mean gradient magnitude over this many entries of each matrix, a
+   * step is divided by 1 + √v / τ. Plain Adam moves them as far as any other, which costs far more loss.
+   */
+  readonly softenedOver?: readonly number[];
 }
 
 export class Adam implements Optimizer {
@@ -31,12 +37,14 @@ export class Adam implements Optimizer {
   }
 
   step(gradients: readonly Matrix[], rate: number, index: number): void {
-    const { beta1 = 0.9, beta2 = 0.999, epsilon = 1e-8, decay = 0, scales } = this.settings;
+    const { beta1 = 0.9, beta2 = 0.999, epsilon = 1e-8, decay = 0, scales, softenedOver } = this.settings;
     const root = Math.sqrt(1 - beta2 ** (index + 1));
     const correction = root / (1 - beta1 ** (index + 1));
     for (const [at, { data }] of this.matrices.entries()) {
       const own = rate * (scales?.[at] ?? 1);
       const keep = 1 - own * (typeof decay === "number" ? decay : decay[at]);
+      const magnitudes = softenedOver ? total(rowNorms(gradients[at], 1)) : 0;
+      const softening = softenedOver ? softenedOver[at] / (root * magnitudes + 1e-20) : 0;
       const moments = [this.first[at], this.second[at]] as const;
       gradientKernels.adamStep(
         data,
@@ -47,6 +55,7 @@ export class Adam implements Optimizer {
         own * correction,
         epsilon * root,
         keep,
+        softening,
       );
     }
   }

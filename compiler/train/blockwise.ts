@@ -83,7 +83,7 @@ export const blockwise: Recoverer = {
   stage: "recover",
   name: "blockwise",
   summary: "Trains the surviving values one block at a time, to give the dense model's hidden values.",
-  options: recoveryOptions({ lr: 0.01, steps: 64 }),
+  options: recoveryOptions({ lr: 0.002, steps: 64 }),
 
   cost({ modules, step, epoch, added, trained }, { steps }) {
     const body = modules.filter(({ role }) => role !== "head");
@@ -126,10 +126,10 @@ export const blockwise: Recoverer = {
           items: batches,
           variables,
           masks,
-          optimizer: relativeAdam(problem, variables),
+          optimizer: relativeAdam(problem, variables, options),
           evaluate,
         },
-        { ...options, batch: 1 },
+        { ...options, batch: 1, lr: 1 },
         task.part(label, 3 * options.steps),
       );
       curves.push(curveOf(label, losses));

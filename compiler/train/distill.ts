@@ -10,7 +10,7 @@ export const distill: Recoverer = {
   stage: "recover",
   name: "distill",
   summary: "Trains the surviving values end to end, to give the dense model's output.",
-  options: recoveryOptions({ lr: 0.005, steps: 100 }),
+  options: recoveryOptions({ lr: 0.002, steps: 100 }),
 
   cost({ modules, step, epoch, added, trained }, { steps }) {
     const student = 2 * (forwardCost(modules, step) + 2 * added * step) + (2 * step + UPDATE_COST) * trained;
@@ -21,7 +21,7 @@ export const distill: Recoverer = {
     const { student, teacher, masks, examples, key } = problem;
     const objective = new LossGradient(student, { loss: "distill", teacher });
     const variables = [...new Set(student.variables.values())].filter((variable) => !student.frozen?.has(variable));
-    const optimizer = relativeAdam(problem, variables);
+    const optimizer = relativeAdam(problem, variables, options);
     const { losses } = await runLoop(
       {
         key,
@@ -31,7 +31,7 @@ export const distill: Recoverer = {
         optimizer,
         evaluate: (batch, between) => objective.evaluate(batch, { between }),
       },
-      options,
+      { ...options, lr: 1 },
       task,
     );
     return { curves: [curveOf("distill", losses)], trained: variables };

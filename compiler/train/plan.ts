@@ -138,7 +138,7 @@ async function statementOf<Entry extends CatalogueEntry>(
       method: findEntry<Entry>(site.catalogue, stage, value.name),
       options,
       sources,
-    } as Statement<Entry>;
+    } as unknown as Statement<Entry>;
     check(statement);
     return statement;
   });

@@ -49,6 +49,11 @@ export const recoveryOptions = (defaults: Parameters<typeof loopOptions>[0]) => 
       summary: "Examples in each update. Default: about 1,024 tokens, or 8 pictures.",
     },
     lr: { ...loop.lr, summary: "The peak size of an update, as a share of each tensor's typical value." },
+    vector_lr: {
+      ...loop.lr,
+      default: 0.02,
+      summary: "The same for biases and norms, which are few and bear larger steps.",
+    },
     vectors: { type: "boolean", default: true, summary: "Also train biases and norms." },
   } as const satisfies OptionSpecs;
 };
@@ -76,14 +81,27 @@ export const keptIn = ({ masks }: Pick<Recovery, "masks">, variable: Variable): 
 /** A bias may be all zeros, and must still be able to move. */
 const leastVectorSize = 0.02;
 
-/** Adam, with each tensor's rate in proportion to its root mean square: factors and models differ widely in scale. */
-export function relativeAdam(problem: Recovery, variables: readonly Variable[]): Adam {
+/**
+ * Adam, with each tensor's rate in proportion to its root mean square: factors and models differ widely in scale.
+ * It holds the peak rates itself, so the loop's `lr` must be 1.
+ */
+export function relativeAdam(
+  problem: Recovery,
+  variables: readonly Variable[],
+  { lr, vector_lr }: RecoveryOptions,
+): Adam {
   const scales = variables.map((variable) => {
     const size = norm(variable.values) / Math.sqrt(Math.max(keptIn(problem, variable), 1));
-    return problem.users.has(variable) ? size : Math.max(size, leastVectorSize);
+    return problem.users.has(variable) ? lr * size : vector_lr * Math.max(size, leastVectorSize);
   });
   return new Adam(
     variables.map(({ values }) => values),
-    { beta1: 0.9, beta2: 0.95, epsilon: 1e-12, scales },
+    {
+      beta1: 0.9,
+      beta2: 0.95,
+      epsilon: 1e-12,
+      scales,
+      softenedOver: variables.map((variable) => keptIn(problem, variable)),
+    },
   );
 }

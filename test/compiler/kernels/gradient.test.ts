@@ -107,7 +107,7 @@ describe("gradient kernels match their twins", () => {
   test("adamStep", () =>
     expectMatchesTwin(() => {
       const [values, first, second] = [randomFloats(37), randomFloats(37, 2), randomFloats(37, 3).map(Math.abs)];
-      kernels.adamStep(values, randomFloats(37, 4), first, second, 0.9, 0.99, 0.1, 1e-3, 0.98);
+      kernels.adamStep(values, randomFloats(37, 4), first, second, 0.9, 0.99, 0.1, 1e-3, 0.98, 3);
       return joined(values, first, second);
     }));
 });
@@ -120,7 +120,7 @@ test("gradient kernels refuse short arrays and stray indices", () => {
   expectRefused(() => kernels.scatterSlices(four, Int32Array.of(3), blank(3), 1, 3, 1));
   expectRefused(() => kernels.maxPoolGradient(four, Int32Array.of(4), four, blank(4), 1, 4, 1, 1));
   expectRefused(() => kernels.channelBlend(four, four, three, blank(4), 1, 2, 2));
-  expectRefused(() => kernels.adamStep(blank(4), four, blank(3), blank(4), 0, 0, 0, 0, 1));
+  expectRefused(() => kernels.adamStep(blank(4), four, blank(3), blank(4), 0, 0, 0, 0, 1, 0));
   const results = [blank(4), blank(4), blank(4)];
   expectRefused(() =>
     kernels.attentionGradient(four, four, four, four, four, three, ...results, 1, 1, 2, 2, 2, 2, 0, 0, 2, 1),

@@ -88,6 +88,12 @@ describe("optimizers", () => {
     expect(run((weights) => new Adam(weights, { decay: 0.5 }), [2, -1])).toBeCloseTo(expected, 6);
   });
 
+  test("softened Adam moves a steep entry less", () => {
+    const weight = matrixOf(1, 3, new Float32Array(3));
+    new Adam([weight], { softenedOver: [2] }).step([matrixOf(1, 3, Float32Array.of(1, 0, -9))], 1, 0);
+    expectClose(weight.data, [-1 / (1 + 1 / 5), 0, 1 / (1 + 9 / 5)]);
+  });
+
   test("SGD follows its closed form", () => {
     expect(run((weights) => new Momentum(weights, { decay: 0.5 }), [2, -1])).toBeCloseTo(
       0.75 - 0.1 * (2.25 - 1 + 0.375),

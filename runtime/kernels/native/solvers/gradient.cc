@@ -198,7 +198,7 @@ SPARSEC_INLINE Floats squareRoot(Floats x) {
 }
 
 void adamStep(Out<float> values, In<float> gradient, Out<float> first, Out<float> second, double beta1, double beta2, float rate,
-              float epsilon, float keep) {
+              float epsilon, float keep, float softening) {
   gradient.first(values.size), first.first(values.size), second.first(values.size);
   const float old1 = float(beta1), new1 = float(1 - beta1), old2 = float(beta2), new2 = float(1 - beta2);
   const FlushSubnormals flush;
@@ -210,7 +210,8 @@ void adamStep(Out<float> values, In<float> gradient, Out<float> first, Out<float
       const Floats square = old2 * loadPartial(second.data + at, count) + new2 * given * given;
       storePartial(first.data + at, mean, count);
       storePartial(second.data + at, square, count);
-      storePartial(values.data + at, keep * loadPartial(values.data + at, count) - rate * mean / (squareRoot(square) + epsilon), count);
+      const Floats size = squareRoot(square) + softening * square + epsilon;
+      storePartial(values.data + at, keep * loadPartial(values.data + at, count) - rate * mean / size, count);
     });
   });
 }
