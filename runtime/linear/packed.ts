@@ -9,6 +9,8 @@ import { epilogueArguments } from "../kernels/activation.js";
 import { copyKernels } from "../kernels/copy.js";
 import { layoutOf } from "../kernels/layout.js";
 import { type ListArguments, listKernels } from "../kernels/lists.js";
+import { freeBuffers } from "../kernels/memory.js";
+import type { Elements } from "../kernels/packing.js";
 import { type CallArguments, type PanelArguments, panelKernels, shuffling } from "../kernels/panels.js";
 import { segmentLength } from "../kernels/windows.js";
 import { prepareDense } from "./dense.js";
@@ -108,6 +110,14 @@ function decode(packed: PackedWeight, channels: number | undefined): DecodedWeig
   return { ...weight, elements: reordered };
 }
 
+/** Frees a large table that was read from a file for this layer alone. The collector might leave it all through decoding. */
+function discard({ tensors }: PackedWeight, { buffer, byteLength }: Elements): void {
+  if (byteLength < 8e6 || byteLength !== buffer.byteLength) return;
+  const stored = tensors.get("values");
+  // A model in memory gives views of its own bytes.
+  if (stored?.byteLength === byteLength && stored.peek && stored.peek(0, 1).buffer !== buffer) freeBuffers([buffer]);
+}
+
 function withReason(linear: Linear, reason: string | undefined): Linear {
   return reason ? { ...linear, kernel: (tokens) => `${linear.kernel(tokens)} (repacked dense: ${reason})` } : linear;
 }
@@ -142,6 +152,7 @@ export function preparePacked(
     return withReason(prepareDense(weight.elements as Float32Array, rows, cols, false), holding.reason);
   }
   const matrix = toPanels(weight, holding);
+  if (!bitmask) discard(packed, elements);
   if (holding.layout !== "windows") return panelLinear(matrix, holding, facts);
   // Rows that differ much in their counts pad each other out, which only the records themselves show.
   const measured = { ...facts, recordBytes: matrix[3].byteLength / (rows * cols) };

@@ -384,3 +384,23 @@ test.each(nativeBackends)("inputs keep 16 bits once their peak ratio passes the 
   expect(errorAt(54)).toBeGreaterThan(0.1);
   expect(errorAt(55.5)).toBeLessThan(0.02);
 });
+
+test("a large table's bytes are freed only if they were copied for the layer", () => {
+  const [rows, cols] = [4096, 2048];
+  const small = pack(randomWeight({ rows, cols: 1, precision: { bits: 8 } }));
+  const bytes = new Uint8Array(rows * cols).fill(3);
+  const copy = (offset = 0, length = bytes.length) => bytes.slice(offset, offset + length);
+  const view = (offset = 0, length = bytes.length) => bytes.subarray(offset, offset + length);
+  const [fromCopy, fromView] = [copy, view].map((read) => {
+    const values = { type: "int8", dims: [bytes.length], byteLength: bytes.length, bytes: read, peek: read };
+    const row = new Float32Array(cols);
+    preparePacked({ ...small, cols, tensors: new Map(small.tensors).set("values", values) }).lookup(
+      Int32Array.of(9),
+      row,
+    );
+    return row;
+  });
+  expect(bytes.length).toBe(rows * cols);
+  expectClose(fromCopy, fromView, 0);
+  expect(fromView[0]).toBeGreaterThan(0);
+});

@@ -9,7 +9,11 @@ namespace {
 
 constexpr size_t mostPlanes = 8;
 
-// One segment of one token as 8-bit codes. A 16-bit code takes two planes: 255 * high + low.
+// One segment of one token as 8-bit codes. A longer code takes two planes: base * high + low. AVX2 multiplies a low plane
+// sooner if it runs from 0 to 128, which leaves 15 bits. Elsewhere it is signed too.
+constexpr bool unsignedLow = pieces == 2;
+constexpr int base = unsignedLow ? 129 : 255, lowMiddle = unsignedLow ? 64 : 0;
+
 struct Plane {
   int8_t codes[longestWindowSegment + windowCols];
   float scale;
@@ -44,12 +48,20 @@ void fillPlanes(const float* source, size_t count, bool narrow, Plane* planes) {
     planes[0].scale = NarrowDot::encode(source, count, reinterpret_cast<int32_t*>(planes[0].codes)).scale;
     return;
   }
-  planes[1].scale = roundInputs(source, count, 127 * 256, [planes](size_t i, Ints codes) {
-    const Ints high = nearestInts(toFloats(codes) * (1.0f / 255));
+  planes[1].scale = roundInputs(source, count, 127 * base, [planes](size_t i, Ints codes) {
+    const Ints high = nearestInts(toFloats(codes - lowMiddle) * (1.0f / base)), low = codes - high * base;
     NarrowDot::put(planes[0].codes + i, high);
-    NarrowDot::put(planes[1].codes + i, codes - high * 255);
+    NarrowDot::put(planes[1].codes + i, unsignedLow ? low - (low >> 7 << 8) : low);
   }).scale;
-  planes[0].scale = 255 * planes[1].scale;
+  planes[0].scale = base * planes[1].scale;
+}
+
+[[maybe_unused]] SPARSEC_INLINE Ints addLowPlane(const NarrowDot::Operand& weights, Ints inputs, Ints sum) {
+#if defined(SPARSEC_AVX2) && !defined(SPARSEC_AVX512)
+  return addInOrder(sum, (Ints)_mm256_madd_epi16(_mm256_maddubs_epi16((__m256i)inputs, weights.signs), _mm256_set1_epi16(1)));
+#else
+  return NarrowDot::add(weights, inputs, sum);
+#endif
 }
 
 // A record's quarters lie in pairs.
@@ -57,8 +69,24 @@ template <class PieceAt> SPARSEC_INLINE Ints loadQuarters(const PieceAt& pieceAt
   return pieces <= 2 ? readAs<Ints>(pieceAt(0)) : joinPieces(pieceAt);
 }
 
+// For each slot of the quarters from `quarter`, the byte of its window that holds its input.
+template <bool pairs> SPARSEC_INLINE Ints loadPlaces(const Run<pairs>& run, size_t record, size_t quarter) {
+  const auto placesAt = [&](size_t piece) { return run.placesOf(record, quarter + piece); };
+  Ints places = pairs ? joinPieces(placesAt) : loadQuarters(placesAt);
+#if defined(SPARSEC_AVX2) && !defined(SPARSEC_AVX512)
+  // AVX2's shuffle ignores bits 4 to 6, so both halves of a record are prepared at once.
+  if constexpr (pairs) {
+    places = (Ints)_mm256_broadcastsi128_si256(readAs<__m128i>(placesAt(0))) >> laneIndices() / 4 * 2;
+    return ((places & 0x33333333) | 0x44440000) >> int(run.shiftOf(quarter));
+  }
+#endif
+  if constexpr (pieces > 2) places >>= run.shiftOf(laneIndices() / 4);
+  else places >>= int(run.shiftOf(quarter));
+  return (places & run.placeMask * 0x01010101) | (pairs ? 0x04040000 : 0);
+}
+
 // sums[plane] = `together` vectors of each record, from `firstPart` on, times planes[plane].
-template <size_t count, size_t together, bool pairs>
+template <size_t count, size_t each, size_t together, bool pairs>
 SPARSEC_INLINE void multiplyRun(const Run<pairs>& run, size_t firstPart, const Plane* planes, Ints (&result)[count][parts]) {
   Ints sums[count][together] = {}, excess[together] = {};
   const int8_t* windows[together * pieces];
@@ -72,28 +100,23 @@ SPARSEC_INLINE void multiplyRun(const Run<pairs>& run, size_t firstPart, const P
       const Ints codes = inRegister(loadQuarters([&](size_t piece) { return run.codesOf(record, quarter + piece); }));
       const auto weights = NarrowDot::operand(codes);
       addExcess<NarrowDot>(weights, excess[part]);
-      const auto placesAt = [&](size_t piece) { return run.placesOf(record, quarter + piece); };
-      Ints places = pairs ? joinPieces(placesAt) : loadQuarters(placesAt);
-      if constexpr (pieces > (pairs ? 1 : 2)) places >>= run.shiftOf(laneIndices() / 4 + int32_t(quarter));
-      else places >>= int(run.shiftOf(quarter));
-      places &= run.placeMask * 0x01010101;
-      if constexpr (pairs) {
-        places |= 0x04040000;
-      } else {
+      const Ints places = loadPlaces(run, record, quarter);
+      if constexpr (!pairs) {
         SPARSEC_UNROLL for (size_t piece = 0; piece < pieces; piece++) windows[part * pieces + piece] += run.advanceOf(record, quarter + piece);
       }
       const auto selected = [&](size_t plane) __attribute__((always_inline)) {
         if constexpr (pairs) return lookUp((Ints)broadcast(readAs<int64_t>(planes[plane].codes + 8 * record)), places);
         else return lookUp(joinPieces([&](size_t piece) { return windows[part * pieces + piece] + plane * sizeof(Plane); }), places);
       };
-      SPARSEC_UNROLL for (size_t plane = 0; plane + joinsPlanes < count; plane += 1 + joinsPlanes) {
+      SPARSEC_UNROLL for (size_t plane = 0; plane < count; plane += 1 + joinsPlanes) {
         if constexpr (joinsPlanes) addJoined(codes, selected(plane), selected(plane + 1), sums[plane][part], sums[plane + 1][part]);
+        else if (plane % each == 1) sums[plane][part] = addLowPlane(weights, selected(plane), sums[plane][part]);
         else sums[plane][part] = NarrowDot::add(weights, selected(plane), sums[plane][part]);
       }
     }
   }
   SPARSEC_UNROLL for (size_t part = 0; part < together; part++) {
-    SPARSEC_UNROLL for (size_t plane = 0; joinsPlanes && plane + 1 < count; plane += 2) {
+    SPARSEC_UNROLL for (size_t plane = 0; joinsPlanes && plane < count; plane += 2) {
       Ints &first = sums[plane][part], &last = sums[plane + 1][part];
       first = pickLanes<0, 2, 4, 6>(first, last) + pickLanes<1, 3, 5, 7>(first, last), last = Ints{};
     }
@@ -101,13 +124,12 @@ SPARSEC_INLINE void multiplyRun(const Run<pairs>& run, size_t firstPart, const P
   }
 }
 
-// `planes` is [segment][allPlanes], and `count` of them belong to the pass.
-template <size_t count, bool pairs>
+// `planes` is [segment][allPlanes], with `each` for a token.
+template <size_t tokens, size_t each, bool pairs>
 __attribute__((noinline)) void multiplyPanels(const Matrix& matrix, const Pass& pass, size_t length, const Plane* planes, size_t allPlanes) {
-  constexpr size_t together = count * parts <= 8 ? parts : 1;
+  constexpr size_t count = tokens * each, together = count * parts <= 8 ? parts : 1;
   const In<int8_t> values = matrix.values.as<const int8_t>();
   const uint32_t* starts = matrix.starts + pass.panel * divideUp(matrix.cols, length);
-  const size_t tokenShift = count > pass.tokens;
   for (size_t i = 0; i < pass.panels; i++) {
     matrix.eachSegment(length, [&](const Segment& segment) __attribute__((always_inline)) {
       const Run<pairs> run(values, starts++);
@@ -117,10 +139,10 @@ __attribute__((noinline)) void multiplyPanels(const Matrix& matrix, const Pass& 
         for (size_t byte = 0; byte < quarters * run.size; byte += 64) __builtin_prefetch(run.advances + quarters * run.size + byte);
       }
       Ints sums[count][parts];
-      SPARSEC_UNROLL for (size_t part = 0; part < parts; part += together) multiplyRun<count, together>(run, part, inputs, sums);
+      SPARSEC_UNROLL for (size_t part = 0; part < parts; part += together) multiplyRun<count, each, together>(run, part, inputs, sums);
       for (size_t plane = 0; plane < count; plane++) {
         SPARSEC_EACH_PART {
-          float* total = pass.sums + (plane >> tokenShift) * pass.stride + i * panelRows + part * lanes;
+          float* total = pass.sums + plane / each * pass.stride + i * panelRows + part * lanes;
           const Floats scaled = toFloats(sums[plane][part]) * matrix.scalesOf(pass.panel + i, segment.group, part);
           store(total, fma(scaled, broadcast(inputs[plane].scale), load(total)));
         }
@@ -129,11 +151,9 @@ __attribute__((noinline)) void multiplyPanels(const Matrix& matrix, const Pass& 
   }
 }
 
-}  // namespace
-
-void selectProduct(const Product& product) {
+template <size_t each> void multiplyPlanes(const Product& product) {
   const Matrix& matrix = product.matrix;
-  const size_t length = matrix.segmentLength(longestWindowSegment), each = product.narrow && !joinsPlanes ? 1 : 2, allPlanes = product.tokens * each;
+  const size_t length = matrix.segmentLength(longestWindowSegment), allPlanes = product.tokens * each;
   // Room for as far as the advances of a run could lead, so that the loop need not check them.
   constexpr size_t reach = 255 * longestWindowSegment / sizeof(Plane) + 1;
   Scratch<Plane> planes(checkedSum(checkedProduct(divideUp(matrix.cols, length), allPlanes), reach));
@@ -142,11 +162,15 @@ void selectProduct(const Product& product) {
   });
   withRecordType(matrix.layout == Layout::pairs, [&](auto pairs) {
     streamPanels(product, mostPlanes / each, [&](const Pass& pass) {
-      withCount<mostPlanes>(pass.tokens * each, [&](auto count) {
-        multiplyPanels<count(), decltype(pairs)::value>(matrix, pass, length, &planes[pass.token * each], allPlanes);
+      withCount<mostPlanes / each>(pass.tokens, [&](auto count) {
+        multiplyPanels<count(), each, decltype(pairs)::value>(matrix, pass, length, &planes[pass.token * each], allPlanes);
       });
     });
   });
 }
+
+}  // namespace
+
+void selectProduct(const Product& product) { product.narrow ? multiplyPlanes<joinsPlanes ? 2 : 1>(product) : multiplyPlanes<2>(product); }
 
 }  // namespace sparsec::panels
