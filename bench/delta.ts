@@ -59,7 +59,8 @@ async function measure(pruner: string, output: string): Promise<Result & { dense
 const results = new Results<Result>("delta");
 const folder = mkdtempSync(join(tmpdir(), "sparsec-"));
 try {
-  const asked = pruners.filter((name) => positionals.length === 0 || positionals.includes(name));
+  // dare is the baseline of every other row.
+  const asked = pruners.filter((name) => positionals.length === 0 || ["dare", ...positionals].includes(name));
   for (const pruner of asked.filter((name) => flags.again || !results.all()[name])) {
     const { dense, ...result } = await measure(pruner, folder);
     if (pruner === pruners[0]) results.set("whole", { accuracy: await accuracyOf(TUNED), bytes: dense });
