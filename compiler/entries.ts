@@ -1,12 +1,13 @@
 /** Looking up catalogue entries, and calling them from code rather than from a spec. */
-import type {
-  Catalogue,
-  CatalogueEntry,
-  OptionSpec,
-  OptionSpecs,
-  Options,
-  OptionValue,
-  Stage,
+import {
+  boundsOf,
+  type Catalogue,
+  type CatalogueEntry,
+  type OptionSpec,
+  type OptionSpecs,
+  type Options,
+  type OptionValue,
+  type Stage,
 } from "../dsl/catalogue.js";
 import { SparsecError } from "../runtime/errors.js";
 
@@ -33,10 +34,12 @@ function expectation(option: OptionSpec, value: OptionValue): string | undefined
     case "path":
       return typeof value === "string" ? undefined : "a string";
     default: {
-      const { type, min = -Infinity, max = Infinity } = option;
+      const [{ type }, [min, max]] = [option, boundsOf(option)];
       const isNumber = typeof value === "number" && (type === "integer" ? Number.isInteger : Number.isFinite)(value);
       if (isNumber && value >= min && value <= max) return undefined;
-      const bounds = `${min > -Infinity ? ` from ${min}` : ""}${max < Infinity ? ` up to ${max}` : ""}`;
+      const show = (words: string, bound: number): string =>
+        Math.abs(bound) < Number.MAX_SAFE_INTEGER ? ` ${words} ${bound}` : "";
+      const bounds = show("from", min) + show("up to", max);
       return `${type === "integer" ? "a whole number" : "a number"}${bounds}`;
     }
   }

@@ -23,6 +23,14 @@ export type OptionSpec = OptionBase &
     | { readonly type: "string" | "path"; readonly default?: string }
   );
 
+export type NumericOption = Extract<OptionSpec, { type: "number" | "integer" | "fraction" }>;
+
+/** The inclusive bounds, for options in a spec and from code alike. */
+export function boundsOf({ type, min, max }: NumericOption): [number, number] {
+  const [least, most] = type === "fraction" ? [0, 1] : [-Number.MAX_SAFE_INTEGER, Number.MAX_SAFE_INTEGER];
+  return [min ?? least, max ?? most];
+}
+
 export type OptionSpecs = Readonly<Record<string, OptionSpec>>;
 
 type ValueOf<Option extends OptionSpec> = Option extends { choices: readonly (infer Choice)[] }

@@ -1,5 +1,5 @@
 /** Checks one value against the type that its place asks for. */
-import type { Catalogue, OptionSpec, OptionValue } from "./catalogue.js";
+import { boundsOf, type Catalogue, type NumericOption, type OptionSpec, type OptionValue } from "./catalogue.js";
 import { type Fix, type Reporter, writeInstead } from "./reporter.js";
 import { nearest, suggest } from "./suggest.js";
 import type { NumberNode, ValueNode } from "./syntax-tree.js";
@@ -58,11 +58,9 @@ export function checkShare(scope: Scope, written: ValueNode, subject: string): n
   return scope.reporter.report("out-of-range", value.span, message, { hint: "It is the share that is removed." });
 }
 
-type NumericOption = Extract<OptionSpec, { type: "number" | "integer" | "fraction" }>;
-
 function checkRange(scope: Scope, value: NumberNode, subject: string, option: NumericOption): number | undefined {
   const fraction = option.type === "fraction";
-  const { min = fraction ? 0 : -Number.MAX_SAFE_INTEGER, max = fraction ? 1 : Number.MAX_SAFE_INTEGER } = option;
+  const [min, max] = boundsOf(option);
   const amount = value.unit === "%" ? fromPercent(value.value) : value.value;
   if (amount >= min && amount <= max) return amount;
   const show = fraction ? asPercent : String;

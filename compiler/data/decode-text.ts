@@ -3,7 +3,7 @@ import { isUtf8 } from "node:buffer";
 import { SparsecError } from "../../runtime/errors.js";
 import { readBytes } from "./files.js";
 
-export const maximumTextBytes = 64_000_000;
+const maximumTextBytes = 64_000_000;
 
 /** UTF-32's little-endian mark starts with UTF-16's, so it comes first. */
 const byteOrderMarks = [

@@ -14,7 +14,7 @@ const longestSide = 32_768;
 const readable = /\.(jpe?g|jfif|png|webp|gif|tiff?|avif)$/i;
 const unreadable = /\.(bmp|heic|heif|ppm|pgm|svg)$/i;
 
-export const isImageFile = (path: string): boolean => readable.test(path);
+const isImageFile = (path: string): boolean => readable.test(path);
 
 /** The pictures under a folder, by relative name with `/`, in an order that no locale changes. */
 export function listImages(folder: string, warn: (message: string) => void): string[] {

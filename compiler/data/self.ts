@@ -13,7 +13,7 @@ import { withSession } from "./session.js";
 import type { DataSource, Feeds } from "./source.js";
 import { TextModel } from "./text-model.js";
 
-export const selfOptions = {
+const selfOptions = {
   samples: { type: "integer", default: 16, min: 1, max: 65_536, summary: "How many texts to write." },
   length: {
     type: "integer",

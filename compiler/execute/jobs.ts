@@ -26,7 +26,7 @@ function contentOf(module: Module): string {
 }
 
 /** What a solver can see of a job. Where its budget came from, and who else takes the result, make no difference. */
-export function bareJob(job: Job): Job {
+function bareJob(job: Job): Job {
   return job.map((recipe) => ({ ...recipe, budget: undefined, allocate: undefined, followers: [] }));
 }
 

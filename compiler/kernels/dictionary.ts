@@ -1,18 +1,10 @@
 /** The two halves of K-SVD. Matrices are contiguous, and an atom is a row of the dictionary. */
+
 import { defineKernels } from "../../runtime/kernels/define.js";
+import { addMultiple, inner } from "./vectors.js";
 
 /** An atom with less than this share of its squared length outside the span of those before it is rounding noise. */
 const independentShare = 1e-5;
-
-function inner(a: ArrayLike<number>, b: ArrayLike<number>): number {
-  let sum = 0;
-  for (let at = 0; at < a.length; at++) sum += a[at] * b[at];
-  return sum;
-}
-
-function addMultiple(into: Float32Array | Float64Array, factor: number, values: ArrayLike<number>): void {
-  for (let at = 0; at < into.length; at++) into[at] += factor * values[at];
-}
 
 function pursue(count: number, gram: Float32Array, ridge: number, mask: Uint8Array, code: Float32Array): void {
   const atoms = mask.length;

@@ -1,6 +1,8 @@
 /** The backward passes that would be slow if composed of operators. Arrays are contiguous. */
+
 import { activationCodes, activationFunction, erf } from "../../runtime/kernels/activation.js";
 import { defineKernels } from "../../runtime/kernels/define.js";
+import { inner } from "./vectors.js";
 
 const sigmoid = activationFunction(activationCodes.sigmoid);
 const tanhScale = Math.sqrt(2 / Math.PI);
@@ -23,10 +25,6 @@ const slopes: readonly ((x: number) => number)[] = [
 
 const rowOf = (values: Float32Array, row: number, cols: number): Float64Array =>
   Float64Array.from(values.subarray(row * cols, (row + 1) * cols));
-
-function inner(a: Float64Array, b: Float64Array): number {
-  return a.reduce((sum, value, at) => sum + value * b[at], 0);
-}
 
 const average = (values: Float64Array): number => values.reduce((sum, value) => sum + value, 0) / values.length;
 

@@ -1,6 +1,8 @@
 /** Householder reflections I - vvᵀ. Each v is a row with v·v = 2, or all zeros when there is nothing to reflect. */
+
 import { defineKernels } from "../../runtime/kernels/define.js";
 import type { Floats } from "../linalg/matrix.js";
+import { addMultiple, inner } from "./vectors.js";
 
 /** Writes the v that maps x onto its first axis, and gives the first entry of the image. */
 function reflector(x: Floats, v: Floats): number {
@@ -14,14 +16,6 @@ function reflector(x: Floats, v: Floats): number {
   unit[0] -= image;
   v.set(unit.map((value) => value / divisor));
   return image * largest;
-}
-
-function inner(a: Floats, b: Floats): number {
-  return (a as Float64Array).reduce((sum, value, index) => sum + value * b[index], 0);
-}
-
-function addMultiple(into: Floats, factor: number, values: Floats): void {
-  for (let index = 0; index < into.length; index++) into[index] += factor * values[index];
 }
 
 export const { triangularizePanel, tridiagonalizePanel } = defineKernels({

@@ -53,7 +53,7 @@ export function dropInRows(scores: Matrix<Floats>, count: number | Int32Array): 
 }
 
 /** Keeps the n highest of every m inputs. A short last group counts as padded with zeros, so it keeps up to n. */
-export function keepInGroups(scores: Matrix<Floats>, n: number, m: number): Uint8Array {
+function keepInGroups(scores: Matrix<Floats>, n: number, m: number): Uint8Array {
   const mask = new Uint8Array(scores.rows * scores.cols);
   selectInGroups(scores.rows, scores.cols, packedScores(scores), n, m, mask);
   return mask;

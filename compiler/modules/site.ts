@@ -1,5 +1,6 @@
 import type { ActivationMode } from "../../runtime/formats/weight.js";
 import type { DataType, StoredTensor } from "../../runtime/onnx/ir.js";
+import { sameDims } from "../../runtime/ops/define.js";
 import { addedPrefix } from "./constants.js";
 import type { Step, Value } from "./dataflow.js";
 import type { Convolution, Factor, Module } from "./module.js";
@@ -71,9 +72,7 @@ export function range(length: number, start = 0): number[] {
   return numbers;
 }
 
-export function sameRows(first: readonly number[], second: readonly number[]): boolean {
-  return first.length === second.length && first.every((row, index) => row === second[index]);
-}
+export const sameRows = sameDims;
 
 /** The branches that lead to a site, in a form that lasts through rewrites. */
 export function branchPath({ step }: Site): string {

@@ -8,7 +8,7 @@ import { layoutDims } from "./layouts.js";
 import type { IntegerGrid } from "./weight.js";
 
 /** The functions index with int32, and point past the values for pruned positions. */
-export const MAXIMUM_WEIGHTS = 2 ** 30 - 1;
+const MAXIMUM_WEIGHTS = 2 ** 30 - 1;
 
 type Attributes = Readonly<Record<string, number>>;
 

@@ -94,7 +94,7 @@ export function toBigInteger(x: number | bigint): bigint {
   return Number.isNaN(x) ? 0n : BigInt(Math.trunc(Math.max(x, -(2 ** 63))));
 }
 
-export function roundHalfToEven(x: number): number {
+function roundHalfToEven(x: number): number {
   return Math.abs(x % 1) === 0.5 ? 2 * Math.round(x / 2) : Math.round(x);
 }
 

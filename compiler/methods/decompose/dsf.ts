@@ -5,7 +5,9 @@
  * Departures from the authors' code: counts are exact and no factor is capped at 99% sparsity; the square factor
  * never takes more than half the budget; and nearly dead channels are floored in the refit.
  */
+
 import type { Options } from "../../../dsl/catalogue.js";
+import { transposedMask } from "../../../runtime/formats/transposed.js";
 import { scaleColumns } from "../../linalg/entrywise.js";
 import { diagonal } from "../../linalg/matrix.js";
 import { transposed } from "../../linalg/product.js";
@@ -15,7 +17,7 @@ import { defineDecomposer, type FactorShape, type Pruned } from "../method.js";
 import { balanced, budgetTooSmall, type FactorPair, valueBudget } from "./chain.js";
 import { finalizeInput, finalizeOutput } from "./dsf-finalize.js";
 import { type Projection, projectOntoFactors } from "./dsf-project.js";
-import { transposedMask, transposedSparse } from "./sparse-fit.js";
+import { transposedSparse } from "./sparse-fit.js";
 
 const steps = { type: "integer", min: 1, max: 100_000 } as const;
 
@@ -102,7 +104,7 @@ function project(layer: Layer, sparsity: number, given: Given): { output: Pruned
   const counts = countsOf(module, sparsity, given);
   // The solver holds the square factor as it is emitted for a tall weight, and transposed for a wide one.
   const shared = given.mask === "shared" ? sharedMask(side, counts.square, given.seed) : undefined;
-  const fixedMask = shared && (tall ? shared : transposedMask(shared, side));
+  const fixedMask = shared && (tall ? shared : transposedMask(shared, shared.length / side, side));
   const fits = projectOntoFactors(tall ? transposed(scaled) : scaled, {
     name: module.name,
     iterations,

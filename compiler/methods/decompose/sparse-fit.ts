@@ -3,12 +3,14 @@
  * give the normal equations a unit diagonal is the same as giving each row its own penalty, which is done here
  * because it spares several passes over the matrices.
  */
+
 import { SparsecError } from "../../../runtime/errors.js";
+import { transposedMask } from "../../../runtime/formats/transposed.js";
 import { selectOverall } from "../../kernels/select.js";
 import { splitAndPull, weightedMagnitudes } from "../../kernels/split.js";
 import { choleskyInPlace, invertCholeskyInPlace } from "../../linalg/cholesky.js";
 import { add, assign } from "../../linalg/entrywise.js";
-import { addToDiagonal, type Matrix, matrixOf, zerosLike } from "../../linalg/matrix.js";
+import { addToDiagonal, type Matrix, zerosLike } from "../../linalg/matrix.js";
 import { multiply, transposed } from "../../linalg/product.js";
 import { solveTriangularInPlace } from "../../linalg/triangular.js";
 import type { Pruned } from "../method.js";
@@ -78,10 +80,6 @@ export function shiftedInverse(gram: Matrix, shifts: Float64Array, into: Matrix,
   return invertCholeskyInPlace(shiftedFactor(gram, shifts, into, name));
 }
 
-export function transposedMask(mask: Uint8Array, cols: number): Uint8Array {
-  return new Uint8Array(transposed(matrixOf(mask.length / cols, cols, new Float32Array(mask))).data);
-}
-
 export function transposedSparse({ weight, mask }: Pruned): Pruned {
-  return { weight: transposed(weight), mask: transposedMask(mask, weight.cols) };
+  return { weight: transposed(weight), mask: transposedMask(mask, weight.rows, weight.cols) };
 }
