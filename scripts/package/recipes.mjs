@@ -1,0 +1,16 @@
+// The docs' own code, so that what is tested is what readers copy.
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { root } from "../build-steps.mjs";
+
+/** The first block in this language after a heading of a page under docs/. */
+export function recipe(page, heading, language) {
+  const text = readFileSync(join(root, "docs", page), "utf8").replaceAll("\r\n", "\n");
+  const section = text.split(/^## /m).find((part) => part.startsWith(`${heading}\n`));
+  const [, code] = new RegExp(`\`\`\`${language}\n(.*?)\`\`\``, "s").exec(section ?? "") ?? [];
+  if (!code) throw new Error(`docs/${page} has no ${language} block under "${heading}".`);
+  return code;
+}
+
+/** What the recipes continue, and by how many tokens. */
+export const recipeRun = { prompt: "Once upon a time there was a brave mouse named Nora.", maxTokens: 20 };
