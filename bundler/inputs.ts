@@ -57,7 +57,7 @@ export function inputsOf(file: string, catalogue: Catalogue, set: SpecOptions["s
     const { spec } = checkSpec(source, catalogue, overrides);
     if (spec === undefined) return { ...alone, overrides };
     const models = [spec.model, spec.base].flatMap((model) =>
-      model && !model.value.startsWith("hf:") ? modelFiles(resolvePath(directory, model.value)) : [],
+      model && !/^(hf|bundled):/.test(model.value) ? modelFiles(resolvePath(directory, model.value)) : [],
     );
     const data = dataPaths(spec, catalogue).map((path) => resolvePath(directory, path));
     const folders = data.filter(isFolder);

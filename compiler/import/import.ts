@@ -4,6 +4,7 @@ import { basename, dirname, posix, resolve } from "node:path";
 import { SparsecError } from "../../runtime/errors.js";
 import { buildModel, chooseArchitecture } from "./architectures/registry.js";
 import { UnsupportedModel } from "./architectures/settings.js";
+import { resolveBundled } from "./bundled.js";
 import { leftOutLayers, readCompanions } from "./companions.js";
 import { joinEncoderDecoder } from "./encoder-decoder.js";
 import { hubRepository } from "./hub/hub.js";
@@ -125,7 +126,7 @@ export async function importModel(reference: string, options: ImportOptions = {}
   try {
     const location = reference.startsWith("hf:")
       ? await locateOnHub(reference, options)
-      : locateOnDisk(reference, options);
+      : locateOnDisk(resolveBundled(reference), options);
     const { repository, folder } = location;
     const companions = await readCompanions(repository, [folder, "", `${folder}onnx/`]);
     const config = jsonFile(companions, "config.json");

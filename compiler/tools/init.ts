@@ -130,7 +130,7 @@ export async function init(model: string, options: InitOptions = {}): Promise<St
   if (output !== undefined && !force && existsSync(output)) throw occupied(output);
   const directory = resolve(dirname(output ?? "."));
   const imported = await importModel(model, downloadOptions(options));
-  const reference = model.startsWith("hf:")
+  const reference = /^(hf|bundled):/.test(model)
     ? model
     : pathFrom(directory, resolve(model.replace(/^~(?=[\\/])/, homedir)));
   const task = taskOf(imported);
