@@ -25,7 +25,8 @@ export interface StoredFile {
   readonly partial: boolean;
 }
 
-export function isSystemError(error: unknown): error is NodeJS.ErrnoException {
+/** The type is spelled out because a page's types reach this file, and a page has none of Node's. */
+export function isSystemError(error: unknown): error is Error & { code?: string } {
   return typeof (error as NodeJS.ErrnoException | undefined)?.syscall === "string";
 }
 

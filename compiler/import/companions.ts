@@ -1,5 +1,5 @@
 import { readFile } from "node:fs/promises";
-import { jsonBytes, jsonFile } from "./json.js";
+import { type JsonObject, jsonBytes, jsonFile } from "./json.js";
 import type { Repository } from "./repository.js";
 import { buildTokenizer, VOCABULARY_FILES } from "./vocabulary.js";
 
@@ -44,6 +44,13 @@ export async function readCompanions(
   const incomplete = !files.has("tokenizer_config.json") || Object.keys(specialTokens).some((key) => !(key in saved));
   if (files.has("tokenizer.json") && incomplete) files.set("tokenizer_config.json", jsonBytes(settings));
   return files;
+}
+
+/** For a model that writes text. Transformers.js refuses a local folder without this file. */
+export function addGenerationConfig(files: Map<string, Uint8Array>, config: JsonObject): void {
+  if (files.has("generation_config.json")) return;
+  const tokens = Object.entries(config).filter(([key]) => key.endsWith("_token_id"));
+  files.set("generation_config.json", jsonBytes(Object.fromEntries(tokens)));
 }
 
 /** Weighted layers that sentence-transformers keeps in folders of their own, outside the checkpoint. */

@@ -5,7 +5,7 @@ import { SparsecError } from "../../runtime/errors.js";
 import { buildModel, chooseArchitecture } from "./architectures/registry.js";
 import { UnsupportedModel } from "./architectures/settings.js";
 import { resolveBundled } from "./bundled.js";
-import { leftOutLayers, readCompanions } from "./companions.js";
+import { addGenerationConfig, leftOutLayers, readCompanions } from "./companions.js";
 import { joinEncoderDecoder } from "./encoder-decoder.js";
 import { hubRepository } from "./hub/hub.js";
 import { parseHubReference } from "./hub/reference.js";
@@ -13,7 +13,7 @@ import type { ImportedModel, ImportOptions } from "./imported.js";
 import { isObject, type JsonObject, jsonFile } from "./json.js";
 import { exportHint, findCheckpoint, findOnnx, noModelError, wholeCheckpoint } from "./layout.js";
 import { folderRepository, type Repository } from "./repository.js";
-import { exportTask } from "./traits.js";
+import { exportTask, taskOf } from "./traits.js";
 import { readCheckpoint, readOnnx } from "./weights.js";
 
 /** Where in a repository a reference points. */
@@ -131,6 +131,8 @@ export async function importModel(reference: string, options: ImportOptions = {}
     const companions = await readCompanions(repository, [folder, "", `${folder}onnx/`]);
     const config = jsonFile(companions, "config.json");
     const weights = await importWeights(location, config);
+    const task = taskOf({ model: weights.model, config, companions });
+    if (task === "causal" || task === "seq2seq") addGenerationConfig(companions, config);
     repository.keep?.();
     const warnings = [...repository.warnings, ...weights.warnings];
     return { ...weights, reference, revision: repository.revision, config, companions, warnings, cache: options.cache };

@@ -201,7 +201,8 @@ describe("folders", () => {
   ])("%s is found from '%s', with its companions", async (file, reference) => {
     const imported = await importModel(`./${reference}`, { directory: await exported(file) });
     expect(taskOf(imported)).toBe("causal");
-    expect([...imported.companions.keys()].sort()).toEqual(["config.json", "tokenizer.json", "tokenizer_config.json"]);
+    const names = ["config.json", "generation_config.json", "tokenizer.json", "tokenizer_config.json"];
+    expect([...imported.companions.keys()].sort()).toEqual(names);
     expect([...imported.files(imported.model).keys()]).toEqual(["model.onnx"]);
   });
 
