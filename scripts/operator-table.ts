@@ -47,11 +47,7 @@ One tensor holds at most ${maximumElements.toLocaleString("en-US")} elements and
 | float64, other integers | Copies, casts and float64 matrix products are native. The rest runs in JavaScript and is slow on large tensors. |
 | int4, uint4 | Inside a model only, for Cast, QuantizeLinear and DequantizeLinear. |
 
-## Adding an operator
-
-Write it with \`operator(requiredInputs, load)\` in its family's file under \`runtime/ops/\`, from the steps in
-\`runtime/ops/tensor/\`, and add it to that file's export. A form that it refuses gets a row in \`runtime/ops/limits.ts\`.
-Then generate this page again. \`test/runtime/ops/conformance.test.ts\` picks up ONNX's own cases for it.
+[Extending sparsec](extending.md#an-operator) says how to add an operator.
 `;
 }
 
