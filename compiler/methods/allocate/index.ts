@@ -9,4 +9,14 @@ import { owl } from "./owl.js";
 import { structpruneAllocator } from "./structprune.js";
 import { uniform } from "./uniform.js";
 
-export const allocators: readonly Allocator[] = [uniform, globalMagnitude, erk, owl, lamp, lsa, atp, losscluster, structpruneAllocator];
+export const allocators: readonly Allocator[] = [
+  uniform,
+  globalMagnitude,
+  erk,
+  owl,
+  lamp,
+  lsa,
+  atp,
+  losscluster,
+  structpruneAllocator,
+];
