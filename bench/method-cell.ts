@@ -10,8 +10,8 @@ export const MODEL: string = "hf:openai-community/gpt2";
 export interface Cell {
   readonly perplexity: number;
   readonly bytes: number;
-  /** CPU time of the compile alone, on one thread. */
-  readonly coreSeconds: number;
+  /** CPU time of the compile alone, on one thread. A cell without it is measured again. */
+  readonly coreSeconds?: number;
   readonly peakBytes: number;
   readonly machine: string;
   /** Tokens a second over the dense model's, both on our runtime. */

@@ -12,11 +12,19 @@ export interface Row {
   readonly decodes?: boolean;
 }
 
-export const ruleOf = (clauses: string, setting: Setting): string =>
-  `modules blocks.*.{attn,mlp}.* { ${settings[setting]}; ${clauses} }`;
+export function ruleOf(clauses: string, setting: Setting): string {
+  const rule = (modules: string, pattern = ""): string =>
+    `modules blocks.*.${modules}.* { ${settings[setting]}; ${pattern}${clauses} }`;
+  const shrinks = clauses === "prune structprune";
+  return shrinks ? `${rule("attn", "pattern heads; ")}\n${rule("mlp", "pattern neurons; ")}` : rule("{attn,mlp}");
+}
+
 export const rulesOf = (row: Row): string[] => (row.settings ?? columns).map((one) => ruleOf(row.clauses, one));
 
-const pruners = "magnitude wanda ria symwanda stochria lsa sparsegpt admm alps aap duogpt d2prune mrp".split(" ");
+const pruners =
+  "magnitude wanda ria symwanda stochria lsa sparsegpt admm alps aap duogpt d2prune mrp sparsellm unipruning".split(
+    " ",
+  );
 const refiners = ["dsnot", "r2dsnot", "sparseswaps"];
 const allocators = ["global", "erk", "lamp", "owl", "lsa", "atp"];
 const decompositions = ["svd", "cospadi", "dsf", "lestd"];
@@ -24,6 +32,7 @@ const unstructured: readonly Setting[] = ["50%", "70%"];
 
 export const rows: readonly Row[] = [
   ...pruners.map((name) => ({ clauses: `prune ${name}`, decodes: name === "sparsegpt" })),
+  { clauses: "prune structprune", settings: unstructured, decodes: true },
   ...refiners.map((name) => ({ clauses: `prune wanda; refine ${name}` })),
   { clauses: "prune wanda; reconstruct mrp" },
   ...allocators.map((name) => ({ clauses: `allocate ${name}; prune sparsegpt` })),
