@@ -51,7 +51,7 @@ export const wholeModels: Readonly<Record<string, string>> = {
     "modules blocks.*.{attn,mlp}.* { sparsity 60%; prune sparsegpt }\nmodules ** { quantize int8 }",
 };
 
-/** Targets, each with the uniform quantization that the planner predicts to be the best of those that fit. */
+/** Targets, each with the finest uniform quantization that fits. */
 export const targets: readonly (readonly [size: string, uniform: string])[] = [
   ["100 MB", "int(6)"],
   ["62 MB", "int(3, group: 32)"],

@@ -1,6 +1,6 @@
-import { homedir } from "node:os";
 import { join, resolve } from "node:path";
 import { SparsecError } from "../../runtime/errors.js";
+import { expandHome } from "../system.js";
 
 const DEFAULT_LIMIT = 20e9;
 const UNITS = "kmgt";
@@ -16,7 +16,7 @@ export function parseSize(size: number | string, what: string): number {
 
 export function cacheFolder(environment: NodeJS.ProcessEnv = process.env): string {
   const home = environment.XDG_CACHE_HOME || environment.LOCALAPPDATA || "~/.cache";
-  return resolve((environment.SPARSEC_CACHE_DIR || join(home, "sparsec")).replace(/^~(?=$|[\\/])/, homedir()));
+  return resolve(expandHome(environment.SPARSEC_CACHE_DIR || join(home, "sparsec")));
 }
 
 export function cacheLimit(environment: NodeJS.ProcessEnv = process.env): number {

@@ -1,15 +1,16 @@
 /** Finds and reads data files, and says what went wrong in the user's terms. */
+
 import { createHash } from "node:crypto";
 import { existsSync, readdirSync, readFileSync, statSync } from "node:fs";
-import { homedir } from "node:os";
 import { basename, dirname, resolve } from "node:path";
 import { nearest } from "../../dsl/suggest.js";
 import { SparsecError } from "../../runtime/errors.js";
 import { formatBytes } from "../quantities.js";
+import { expandHome } from "../system.js";
 
 /** A path as typed, or failing that as another system would spell it: with backslashes, or other forms of accents. */
 export function resolvePath(directory: string, written: string): string {
-  const slashed = written.replaceAll("\\", "/").replace(/^~(?=\/)/, homedir);
+  const slashed = expandHome(written.replaceAll("\\", "/"));
   const spellings = [written, slashed, slashed.normalize("NFC"), slashed.normalize("NFD")];
   const paths = spellings.map((spelling) => resolve(directory, spelling));
   return paths.find((path) => existsSync(path)) ?? paths[1];

@@ -1,5 +1,5 @@
 /** Opens a delta's folder as the model that it stands for. */
-import { homedir } from "node:os";
+
 import { dirname, isAbsolute, relative, resolve, sep } from "node:path";
 import { BaseModel } from "../../runtime/delta/base.js";
 import { DELTA_FILE, type Manifest, readManifest } from "../../runtime/delta/manifest.js";
@@ -8,6 +8,7 @@ import type { Model } from "../../runtime/onnx/ir.js";
 import { parseHubReference } from "../import/hub/reference.js";
 import { importModel } from "../import/import.js";
 import type { ImportedModel, ImportOptions } from "../import/imported.js";
+import { expandHome } from "../system.js";
 import { type Delta, withManifest } from "./write.js";
 
 export interface BaseOption {
@@ -31,7 +32,7 @@ export async function importBase(reference: string, options: ImportOptions): Pro
 
 /** A reference that will still mean this model: the hub's commit, or an absolute path. */
 export function pinnedReference({ reference, revision }: ImportedModel, directory: string): string {
-  if (!onHub(reference)) return resolve(directory, reference.replace(/^~(?=[\\/])/, homedir()));
+  if (!onHub(reference)) return resolve(directory, expandHome(reference));
   const { repository, path } = parseHubReference(reference);
   return `hf:${repository}@${revision}${path ? `/${path}` : ""}`;
 }

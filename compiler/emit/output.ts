@@ -1,7 +1,9 @@
 /** Writes the output folder so that a failure at any point leaves an earlier output as it was. */
+
 import { accessSync, constants, existsSync, mkdirSync, readdirSync, readFileSync, renameSync, rmSync } from "node:fs";
 import { dirname, join, relative, resolve, sep } from "node:path";
 import { SparsecError } from "../../runtime/errors.js";
+import { isRunning } from "../system.js";
 
 export const REPORT_FILE = "report.json";
 const STAGING_PREFIX = ".sparsec-staging-";
@@ -41,14 +43,6 @@ export function checkOutput(folder: string, names: readonly string[]): void {
   if (foreign) {
     const message = `${join(folder, foreign)} was not written by sparsec, and compiling would replace it.`;
     throw new SparsecError("output-occupied", message, "Choose another folder with -o, or move the file.");
-  }
-}
-
-function isRunning(pid: number): boolean {
-  try {
-    return process.kill(pid, 0);
-  } catch (error) {
-    return (error as NodeJS.ErrnoException).code === "EPERM";
   }
 }
 

@@ -1,6 +1,6 @@
 /** `sparsec init`: a first spec for a model, checked against it before it is written. */
+
 import { existsSync, mkdirSync, writeFileSync } from "node:fs";
-import { homedir } from "node:os";
 import { dirname, isAbsolute, relative, resolve, sep } from "node:path";
 import { formatSpec, writeSelector, writeString } from "../../dsl/index.js";
 import { SparsecError } from "../../runtime/errors.js";
@@ -12,6 +12,7 @@ import { contextLength, type Task, taskOf } from "../import/traits.js";
 import { findModules } from "../modules/find.js";
 import type { Module } from "../modules/module.js";
 import { downloadOptions, type RunOptions } from "../progress.js";
+import { expandHome } from "../system.js";
 
 export interface InitOptions extends RunOptions {
   /** The file to write. Without it, nothing is written and paths start from the working directory. */
@@ -130,9 +131,7 @@ export async function init(model: string, options: InitOptions = {}): Promise<St
   if (output !== undefined && !force && existsSync(output)) throw occupied(output);
   const directory = resolve(dirname(output ?? "."));
   const imported = await importModel(model, downloadOptions(options));
-  const reference = /^(hf|bundled):/.test(model)
-    ? model
-    : pathFrom(directory, resolve(model.replace(/^~(?=[\\/])/, homedir)));
+  const reference = /^(hf|bundled):/.test(model) ? model : pathFrom(directory, resolve(expandHome(model)));
   const task = taskOf(imported);
   const pruned = prunedSelectors(findModules(imported.model, imported.config));
   let failure: SparsecError | undefined;

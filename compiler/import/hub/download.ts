@@ -3,20 +3,13 @@ import { createReadStream, existsSync } from "node:fs";
 import { mkdir, open, readdir, rename, rm, stat } from "node:fs/promises";
 import { basename, dirname, join } from "node:path";
 import { SparsecError } from "../../../runtime/errors.js";
+import { isRunning } from "../../system.js";
 import type { ImportOptions } from "../imported.js";
 import { sizeOnDisk } from "./cache.js";
 import type { HubClient, RemoteFile } from "./client.js";
 
 /** Longer than any stall or retry of a live download. */
 const ABANDONED_MILLISECONDS = 10 * 60_000;
-
-function isRunning(processId: number): boolean {
-  try {
-    return process.kill(processId, 0);
-  } catch (error) {
-    return (error as NodeJS.ErrnoException).code === "EPERM";
-  }
-}
 
 /**
  * Each download writes to a file of its own, `HASH.PROCESS.ID.incomplete`, so that two at once need no lock.

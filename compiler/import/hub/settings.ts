@@ -1,7 +1,7 @@
 import { existsSync, readFileSync } from "node:fs";
-import { homedir } from "node:os";
 import { join, resolve } from "node:path";
 import { SparsecError } from "../../../runtime/errors.js";
+import { expandHome } from "../../system.js";
 
 export interface HubSettings {
   /** Without a trailing slash. */
@@ -11,12 +11,12 @@ export interface HubSettings {
   readonly offline: boolean;
 }
 
-const expandHome = (path: string): string => resolve(path.replace(/^~(?=$|[\\/])/, homedir()));
+const absolute = (path: string): string => resolve(expandHome(path));
 const isOn = (value = ""): boolean => /^(1|on|yes|true)$/i.test(value.trim());
 
 /** Reads the variables that Python's `huggingface_hub` reads, so that both share a cache and a login. */
 export function hubSettings(environment: NodeJS.ProcessEnv = process.env): HubSettings {
-  const home = expandHome(environment.HF_HOME || join(environment.XDG_CACHE_HOME || "~/.cache", "huggingface"));
+  const home = absolute(environment.HF_HOME || join(environment.XDG_CACHE_HOME || "~/.cache", "huggingface"));
   const endpoint = (environment.HF_ENDPOINT || "https://huggingface.co").trim().replace(/\/+$/, "");
   if (!/^https?:\/\/[^@]+$/i.test(endpoint) || !URL.canParse(endpoint)) {
     throw new SparsecError(
@@ -25,7 +25,7 @@ export function hubSettings(environment: NodeJS.ProcessEnv = process.env): HubSe
       "Set it as in https://huggingface.co, with any token in HF_TOKEN.",
     );
   }
-  const tokenFile = expandHome(environment.HF_TOKEN_PATH || join(home, "token"));
+  const tokenFile = absolute(environment.HF_TOKEN_PATH || join(home, "token"));
   const token = (environment.HF_TOKEN || (existsSync(tokenFile) ? readFileSync(tokenFile, "utf8") : "")).trim();
   // fetch would quote a malformed header in its error.
   if (/[^!-~]/.test(token)) {
@@ -37,7 +37,7 @@ export function hubSettings(environment: NodeJS.ProcessEnv = process.env): HubSe
   }
   return {
     endpoint,
-    cache: expandHome(environment.HF_HUB_CACHE || environment.HUGGINGFACE_HUB_CACHE || join(home, "hub")),
+    cache: absolute(environment.HF_HUB_CACHE || environment.HUGGINGFACE_HUB_CACHE || join(home, "hub")),
     token: token || undefined,
     offline: isOn(environment.HF_HUB_OFFLINE),
   };
