@@ -5,6 +5,7 @@ import { dirname, join, resolve } from "node:path";
 import { SparsecError } from "../../runtime/errors.js";
 import type { PackedWeight } from "../../runtime/formats/weight.js";
 import type { StoredTensor } from "../../runtime/onnx/ir.js";
+import type { Factor } from "../modules/module.js";
 import { readAt, writeAt } from "./entry.js";
 import { attempt } from "./store.js";
 
@@ -99,6 +100,10 @@ export class Scratch {
       ...weight,
       tensors: new Map([...weight.tensors].map(([role, tensor]) => [role, this.tensor(tensor)])),
     }));
+  }
+
+  factor(factor: Factor): Factor {
+    return this.once(factor, () => ({ ...factor, weight: this.weight(factor.weight) }));
   }
 
   close(): void {

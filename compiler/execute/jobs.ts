@@ -74,7 +74,7 @@ export async function solveStep(step: StepWork): Promise<Outcome[]> {
   const unsolved = (): Job[] => jobs.filter((job) => !outcomes.has(job));
   const accept = (job: Job, solved: Solved | undefined): void => {
     const own = solved?.map(({ replacement, ...rest }, member) => {
-      const factors = replacement.factors.map((one) => ({ ...one, weight: results?.weight(one.weight) ?? one.weight }));
+      const factors = replacement.factors.map((one) => results?.factor(one) ?? one);
       return { ...rest, recipe: job[member], replacement: { ...replacement, factors } };
     });
     if (own) outcomes.set(job, own);
