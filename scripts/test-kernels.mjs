@@ -30,7 +30,11 @@ const targets = {
   neon: { ...arm, flags: ["-static"] },
   "neon-dotprod": { ...arm, flags: ["-static", "-march=armv8.2-a+dotprod"] },
 };
-const kernelTests = ["test/runtime/kernels", "test/runtime/linear", "test/compiler/kernels", "test/compiler/linalg"];
+const kernelTests = [
+  ...["test/runtime/kernels", "test/runtime/linear", "test/compiler/kernels", "test/compiler/linalg"],
+  // It tests the WebAssembly host, which these builds replace.
+  "--exclude=**/wasm.test.ts",
+];
 
 async function buildServer(name, { compiler, flags: own, launcher }) {
   const missing = [compiler, ...launcher.slice(0, 1)].find((tool) => spawnSync(tool, ["--version"]).status !== 0);
