@@ -1,6 +1,6 @@
 /** One cell of the methods table: GPT-2 compiled with some rules, then scored. */
 import { createHash } from "node:crypto";
-import { rmSync } from "node:fs";
+import { existsSync, rmSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { compile, evaluate } from "../compiler/index.js";
 import { dataFile, root } from "./harness.js";
@@ -12,10 +12,20 @@ export interface Cell {
   readonly bytes: number;
   /** CPU time of the compile alone, on one thread. A cell without it is measured again. */
   readonly coreSeconds?: number;
+  /** Whether another cell's work was in the cache, so that the time is not that of a whole compile. */
+  readonly reused?: boolean;
   readonly peakBytes: number;
   readonly machine: string;
   /** Tokens a second over the dense model's, both on our runtime. */
   readonly decoding?: number;
+}
+
+export const CACHES: string = join(root, "out", "methods", "caches");
+
+/** Targets share their sensitivities, and rotated cells their rotations: neither depends on the size or the pattern. */
+function cacheOf(rules: string): string | false {
+  const shared = ["target", "rotate"].find((word) => rules.includes(word));
+  return shared ? join(CACHES, shared) : false;
 }
 
 export function artifactOf(rules: string): string {
@@ -27,8 +37,8 @@ export async function measureCell(rules: string, keep: boolean): Promise<Cell> {
   const output = artifactOf(rules);
   const text = `model "${MODEL}"\ncalibrate text("c4-sample.txt", samples: 16, length: 1024)\n${rules}`;
   const directory = dirname(dataFile("c4-sample.txt"));
-  // Targets share their sensitivities, and their time is not reported.
-  const cache = rules.startsWith("target");
+  const cache = cacheOf(rules);
+  const reused = cache && existsSync(cache);
   const before = process.cpuUsage();
   const report = await compile({ text, directory }, { output, threads: 1, cache });
   const { user, system } = process.cpuUsage(before);
@@ -40,6 +50,7 @@ export async function measureCell(rules: string, keep: boolean): Promise<Cell> {
     perplexity: metrics.perplexity,
     bytes: report.bytes.compiled,
     coreSeconds: Math.round((user + system) / 1e6),
+    ...(reused && { reused }),
     peakBytes,
     machine: `${report.machine.cpu}, ${report.machine.kernels}`,
   };

@@ -10,7 +10,7 @@ import { parseArgs } from "node:util";
 import { bench } from "../compiler/index.js";
 import { formatBytes } from "../compiler/quantities.js";
 import { dataFile, Results, watchingLoad, writeTable } from "./harness.js";
-import { artifactOf, type Cell, MODEL, measureCell } from "./method-cell.js";
+import { artifactOf, CACHES, type Cell, MODEL, measureCell } from "./method-cell.js";
 import { writePicture } from "./method-picture.js";
 import { columns, rows, ruleOf, rulesOf, targetRules, targets, wholeModels } from "./method-rows.js";
 
@@ -20,7 +20,7 @@ const decoded = rows.filter((row) => row.decodes);
 function writeTables(): void {
   const all = results.all();
   const score = (cell?: Cell): string => cell?.perplexity.toPrecision(cell.perplexity < 1e5 ? 5 : 3) ?? "";
-  const time = (cell?: Cell): string => (cell?.coreSeconds ? `${cell.coreSeconds} s` : "");
+  const time = (cell?: Cell): string => (cell?.coreSeconds && !cell.reused ? `${cell.coreSeconds} s` : "");
   const size = (cell?: Cell): string => (cell ? formatBytes(cell.bytes) : "");
   const speed = (cell?: Cell): string => (cell?.decoding ? `${cell.decoding.toFixed(2)}x` : "");
   const linesOf = (some: typeof rows, show: (cell?: Cell) => string[]): string[][] =>
@@ -81,6 +81,7 @@ if (values.cell !== undefined) {
   const cells = [...Object.values(wholeModels), ...targets.flatMap(targetRules), ...rows.flatMap(rulesOf)].filter(
     matches,
   );
+  if (values.fresh) rmSync(CACHES, { recursive: true, force: true });
   const waiting = cells.filter((rules) => values.fresh || !results.all()[rules]?.coreSeconds);
   await Promise.all(Array.from({ length: Number(values.jobs ?? availableParallelism()) }, () => work(waiting)));
   for (const rules of toDecode.filter(matches)) await timeDecoding(rules);
