@@ -12,7 +12,9 @@ using namespace simd;
 template <class T> struct HeadView {
   T* data;
   size_t batchStride, headStride, tokenStride;
-  T* at(size_t item, size_t head, size_t token) const { return data + item * batchStride + head * headStride + token * tokenStride; }
+  T* at(size_t item, size_t head, size_t token) const {
+    return data + item * batchStride + head * headStride + token * tokenStride;
+  }
 };
 
 // One head of one batch item, from some query on.
@@ -32,7 +34,8 @@ void attendOne(const Head& head, size_t query) {
   const float* q = head.query + query * head.queryStride;
   const float* mask = head.mask ? head.mask + query * head.maskStride : nullptr;
   Scratch<float> scores(keys + together);
-  // A head's cache is too short for the hardware to see a stream in it, and the weights have evicted it since the last step.
+  // A head's cache is too short for the hardware to see a stream in it, and the weights have evicted it since the last
+  // step.
   const auto prefetch = [](const float* row, size_t count) {
     for (size_t d = 0; d < count; d += 16) __builtin_prefetch(row + d);
   };
@@ -40,19 +43,20 @@ void attendOne(const Head& head, size_t query) {
   for (size_t j = 0; j < keys; j += together) {
     Floats partial[together] = {};
     const float* rows[together];
-    SPARSEC_UNROLL
-    for (size_t r = 0; r < together; r++) rows[r] = head.key + smaller(j + r, keys - 1) * head.keyStride;
+    SPARSEC_UNROLL for (size_t r = 0; r < together; r++)
+      rows[r] = head.key + smaller(j + r, keys - 1) * head.keyStride;
     for (size_t next = j + prefetchRows; next < j + prefetchRows + together; next++) {
       if (next < keys) prefetch(head.key + next * head.keyStride, size);
     }
-    for (size_t r = j; r < smaller(j + together, smaller(keys, valuesAhead)); r++) prefetch(head.value + r * head.valueStride, head.valueSize);
+    for (size_t r = j; r < smaller(j + together, smaller(keys, valuesAhead)); r++)
+      prefetch(head.value + r * head.valueStride, head.valueSize);
     for (size_t d = 0; d < size; d += lanes) {
       const Floats factor = loadPartial(q + d, size - d);
-      SPARSEC_UNROLL
-      for (size_t r = 0; r < together; r++) partial[r] = fma(factor, loadPartial(rows[r] + d, size - d), partial[r]);
+      SPARSEC_UNROLL for (size_t r = 0; r < together; r++)
+        partial[r] = fma(factor, loadPartial(rows[r] + d, size - d), partial[r]);
     }
-    SPARSEC_UNROLL
-    for (size_t r = 0; r < together; r++) scores[j + r] = reduceSum(partial[r]) * head.scale;
+    SPARSEC_UNROLL for (size_t r = 0; r < together; r++)
+      scores[j + r] = reduceSum(partial[r]) * head.scale;
   }
   for (size_t j = 0; mask && j < keys; j++) scores[j] += mask[j];
   const float share = float(1 / sumOfExponentials(scores.data, keys, largestOf(scores.data, keys), scores.data));
@@ -63,16 +67,16 @@ void attendOne(const Head& head, size_t query) {
     for (size_t j = 0; j < keys; j++) {
       const float* row = head.value + j * head.valueStride + d;
       const Floats weight = broadcast(scores[j]);
-      SPARSEC_UNROLL
-      for (size_t c = 0; c < columns; c++) {
+      SPARSEC_UNROLL for (size_t c = 0; c < columns; c++) {
         if (c * lanes >= count) break;
-        if (c * lanes % 16 == 0 && j + valuesAhead < keys) __builtin_prefetch(row + valuesAhead * head.valueStride + c * lanes);
+        if (c * lanes % 16 == 0 && j + valuesAhead < keys)
+          __builtin_prefetch(row + valuesAhead * head.valueStride + c * lanes);
         sums[c] = fma(weight, loadPartial(row + c * lanes, count - c * lanes), sums[c]);
       }
     }
-    SPARSEC_UNROLL
-    for (size_t c = 0; c < columns; c++) {
-      if (c * lanes < count) storePartial(head.output + query * head.outputStride + d + c * lanes, sums[c] * share, count - c * lanes);
+    SPARSEC_UNROLL for (size_t c = 0; c < columns; c++) {
+      if (c * lanes < count)
+        storePartial(head.output + query * head.outputStride + d + c * lanes, sums[c] * share, count - c * lanes);
     }
   }
 }
@@ -88,7 +92,8 @@ size_t keysThatMatter(const Head& head, const float* maskPeaks, size_t query, si
   if (!head.mask) return count;
   const auto hopeless = [&](size_t begin, size_t end) {
     for (size_t i = query + queries; i-- > query;) {
-      if (!(maskPeaks[i] - largestOf(head.mask + i * head.maskStride + key + begin, end - begin) > hopelessGap)) return false;
+      if (!(maskPeaks[i] - largestOf(head.mask + i * head.maskStride + key + begin, end - begin) > hopelessGap))
+        return false;
     }
     return true;
   };
@@ -101,8 +106,8 @@ size_t keysThatMatter(const Head& head, const float* maskPeaks, size_t query, si
 void updateSoftmax(float* scores, size_t keys, float* peaks, float* totals, float* sums, size_t valueSize) {
   Floats peak[2] = {load(peaks), load(peaks + lanes)};
   for (size_t j = 0; j < keys; j++) {
-    SPARSEC_UNROLL
-    for (size_t h = 0; h < 2; h++) peak[h] = max(load(scores + j * panelWidth + h * lanes), peak[h]);
+    SPARSEC_UNROLL for (size_t h = 0; h < 2; h++)
+      peak[h] = max(load(scores + j * panelWidth + h * lanes), peak[h]);
   }
   for (size_t h = 0, lane = 0; h < 2; h++, lane += lanes) {
     const Floats own = peak[h], correction = exp(load(peaks + lane) - own);
@@ -114,7 +119,8 @@ void updateSoftmax(float* scores, size_t keys, float* peaks, float* totals, floa
     }
     store(peaks + lane, own);
     store(totals + lane, fma(load(totals + lane), correction, total));
-    for (size_t d = 0; d < valueSize; d++) store(sums + d * panelWidth + lane, load(sums + d * panelWidth + lane) * correction);
+    for (size_t d = 0; d < valueSize; d++)
+      store(sums + d * panelWidth + lane, load(sums + d * panelWidth + lane) * correction);
   }
 }
 
@@ -129,21 +135,25 @@ void attendBlock(const Head& head, size_t queries) {
   std::memset(sums.data, 0, padded * valueSize * sizeof(float));
   // Finite, so that a tile that is all -infinity gives weights of zero and not NaN.
   for (size_t i = 0; i < padded; i++) peaks[i] = -__FLT_MAX__;
-  for (size_t i = 0; head.mask && i < queries; i++) maskPeaks[i] = largestOf(head.mask + i * head.maskStride, head.visibleTo(i));
+  for (size_t i = 0; head.mask && i < queries; i++)
+    maskPeaks[i] = largestOf(head.mask + i * head.maskStride, head.visibleTo(i));
 
   for (size_t key = 0, end = head.visibleTo(queries - 1); key < end; key += keyBlock) {
     const size_t blockKeys = smaller(keyBlock, end - key);
     bool packed = false;
     for (size_t query = 0; query < queries; query += panelWidth) {
-      const size_t count = smaller(panelWidth, queries - query), keys = keysThatMatter(head, maskPeaks, query, count, key);
+      const size_t count = smaller(panelWidth, queries - query),
+                   keys = keysThatMatter(head, maskPeaks, query, count, key);
       if (keys == 0) continue;
       if (!packed) {
         packStrips<float>({head.key + key * head.keyStride, head.keyStride, 1}, blockKeys, size, keyStrips.data);
-        packStrips<float>({head.value + key * head.valueStride, 1, head.valueStride}, valueSize, blockKeys, valueStrips.data);
+        packStrips<float>({head.value + key * head.valueStride, 1, head.valueStride}, valueSize, blockKeys,
+                          valueStrips.data);
         packed = true;
       }
       const float* panel = queryPanels.data + query * size;
-      multiplyPanel<float>({keyStrips.data, keys, size}, panel, size, scores.data, panelWidth, false, panel + panelWidth * size);
+      multiplyPanel<float>({keyStrips.data, keys, size}, panel, size, scores.data, panelWidth, false,
+                           panel + panelWidth * size);
       if (head.mask) {
         Scratch<float> bias(keyBlock * panelWidth);
         packPanels<float>({head.mask + query * head.maskStride + key, head.maskStride, 1}, count, keys, bias.data);
@@ -155,7 +165,8 @@ void attendBlock(const Head& head, size_t queries) {
       }
       float* own = sums.data + query * valueSize;
       updateSoftmax(scores.data, keys, peaks + query, totals + query, own, valueSize);
-      multiplyPanel<float>({valueStrips.data, valueSize, blockKeys}, scores.data, keys, own, panelWidth, true, scores.data);
+      multiplyPanel<float>({valueStrips.data, valueSize, blockKeys}, scores.data, keys, own, panelWidth, true,
+                           scores.data);
     }
   }
 
@@ -163,19 +174,23 @@ void attendBlock(const Head& head, size_t queries) {
     float* own = sums.data + query * valueSize;
     const Floats shares[2] = {1.0f / load(totals + query), 1.0f / load(totals + query + lanes)};
     for (size_t i = 0; i < 2 * valueSize; i++) store(own + i * lanes, load(own + i * lanes) * shares[i % 2]);
-    transposeBlock<float>(own, panelWidth, valueSize, smaller(panelWidth, queries - query), head.output + query * head.outputStride, head.outputStride);
+    transposeBlock<float>(own, panelWidth, valueSize, smaller(panelWidth, queries - query),
+                          head.output + query * head.outputStride, head.outputStride);
   }
 }
 
-template <class Array> auto checkedView(const Array& array, const double* strides, size_t batch, size_t heads, size_t tokens, size_t size) {
-  const auto stride = [&](size_t axis) { return binding::Reader<size_t>::read({Kind::number, nullptr, 0, strides[axis]}); };
+template <class Array>
+auto checkedView(const Array& array, const double* strides, size_t batch, size_t heads, size_t tokens, size_t size) {
+  const auto stride = [&](size_t axis) {
+    return binding::Reader<size_t>::read({Kind::number, nullptr, 0, strides[axis]});
+  };
   auto* data = array.first(extent(batch, extent(heads, extent(tokens, size, stride(2)), stride(1)), stride(0)));
   return HeadView<std::remove_pointer_t<decltype(data)>>{data, stride(0), stride(1), stride(2)};
 }
 
-void fusedAttention(In<float> query, In<float> key, In<float> value, Out<float> output, OptionalIn<float> mask, In<double> strides,
-                    size_t batch, size_t heads, size_t keyHeads, size_t queries, size_t keys, size_t headSize, size_t valueSize,
-                    float scale, size_t past) {
+void fusedAttention(In<float> query, In<float> key, In<float> value, Out<float> output, OptionalIn<float> mask,
+                    In<double> strides, size_t batch, size_t heads, size_t keyHeads, size_t queries, size_t keys,
+                    size_t headSize, size_t valueSize, float scale, size_t past) {
   require(keyHeads > 0 && heads % keyHeads == 0, "the key heads must divide the heads");
   const double* stride = strides.first(15);
   const auto q = checkedView(query, stride, batch, heads, queries, headSize);
@@ -201,11 +216,25 @@ void fusedAttention(In<float> query, In<float> key, In<float> value, Out<float> 
       // Later queries see more keys, so they go first and the threads finish together.
       const size_t first = (blocks - 1 - task / slices) * queryBlock, count = smaller(queryBlock, queries - first);
       const size_t item = task % slices / heads, h = task % heads, shared = h / (heads / keyHeads);
-      const Head head{q.at(item, h, first), k.at(item, shared, 0), v.at(item, shared, 0), mask ? bias.at(item, h, first) : nullptr,
-                      out.at(item, h, first), q.tokenStride, k.tokenStride, v.tokenStride, bias.tokenStride, out.tokenStride,
-                      keys, headSize, valueSize, past + first, scale};
-      if (count > panelWidth / 4) attendBlock(head, count);
-      else for (size_t i = 0; i < count; i++) attendOne(head, i);
+      const Head head{q.at(item, h, first),
+                      k.at(item, shared, 0),
+                      v.at(item, shared, 0),
+                      mask ? bias.at(item, h, first) : nullptr,
+                      out.at(item, h, first),
+                      q.tokenStride,
+                      k.tokenStride,
+                      v.tokenStride,
+                      bias.tokenStride,
+                      out.tokenStride,
+                      keys,
+                      headSize,
+                      valueSize,
+                      past + first,
+                      scale};
+      if (count > panelWidth / 4)
+        attendBlock(head, count);
+      else
+        for (size_t i = 0; i < count; i++) attendOne(head, i);
     }
   });
 }

@@ -22,7 +22,8 @@ struct Window {
     for (size_t i = 0; i < rank; i++) {
       const int32_t* field = geometry.data + i * fields;
       const Axis& axis = axes[i] = {field[0], field[1], field[2], field[3], field[4], field[5], field[6]};
-      require(axis.input >= 0 && axis.output >= 0 && axis.kernel > 0 && axis.stride > 0 && axis.dilation > 0, "a window size is out of range");
+      require(axis.input >= 0 && axis.output >= 0 && axis.kernel > 0 && axis.stride > 0 && axis.dilation > 0,
+              "a window size is out of range");
       planeSize = checkedProduct(planeSize, axis.input);
       positions = checkedProduct(positions, axis.output);
       taps = checkedProduct(taps, axis.kernel);
@@ -37,7 +38,8 @@ struct Window {
     int64_t start = 0, step = last().input;
     for (size_t i = rank - 1; i-- > 0;) {
       const Axis& axis = axes[i];
-      const int64_t at = i == 0 ? axis.at(outputRow, kernelRow) : axis.at(outputRow % axis.output, kernelRow % axis.kernel);
+      const int64_t at =
+          i == 0 ? axis.at(outputRow, kernelRow) : axis.at(outputRow % axis.output, kernelRow % axis.kernel);
       if (at < 0 || at >= axis.input) return -1;
       start += at * step;
       step *= axis.input;
@@ -48,25 +50,29 @@ struct Window {
 
   bool isPointwise() const {
     for (size_t i = 0; i < rank; i++) {
-      if (axes[i].kernel != 1 || axes[i].stride != 1 || axes[i].before != 0 || axes[i].input != axes[i].output) return false;
+      if (axes[i].kernel != 1 || axes[i].stride != 1 || axes[i].before != 0 || axes[i].input != axes[i].output)
+        return false;
     }
     return true;
   }
 };
 
-void unfoldPosition(const Window& window, const float* input, size_t channels, size_t position, int64_t* starts, float* target) {
+void unfoldPosition(const Window& window, const float* input, size_t channels, size_t position, int64_t* starts,
+                    float* target) {
   constexpr size_t chunk = 4;
   const Axis axis = window.last();
   const size_t kernelRows = window.kernelRows(), width = axis.kernel, planeSize = window.planeSize;
   const int64_t left = axis.at(position % axis.output, 0);
   for (size_t row = 0; row < kernelRows; row++) starts[row] = window.rowStart(position / axis.output, row);
   // Whole chunks overshoot into the next channel, which is written afterwards. The last channel has no next.
-  const bool contiguous = axis.dilation == 1 && left >= 0 && left + axis.kernel <= axis.input && planeSize >= chunk && window.taps >= chunk;
+  const bool contiguous =
+      axis.dilation == 1 && left >= 0 && left + axis.kernel <= axis.input && planeSize >= chunk && window.taps >= chunk;
   for (size_t channel = 0; channel < channels; channel++, input += planeSize) {
     for (size_t row = 0; row < kernelRows; row++, target += width) {
       const int64_t start = starts[row];
       if (contiguous && start >= 0 && channel + 1 < channels) {
-        for (size_t tap = 0; tap < width; tap += chunk) std::memcpy(target + tap, input + start + left + tap, chunk * sizeof(float));
+        for (size_t tap = 0; tap < width; tap += chunk)
+          std::memcpy(target + tap, input + start + left + tap, chunk * sizeof(float));
         continue;
       }
       for (size_t tap = 0; tap < width; tap++) {
@@ -77,13 +83,15 @@ void unfoldPosition(const Window& window, const float* input, size_t channels, s
   }
 }
 
-void unfold(In<float> input, Out<float> output, In<int32_t> geometry, size_t channels, size_t firstPosition, size_t positions) {
+void unfold(In<float> input, Out<float> output, In<int32_t> geometry, size_t channels, size_t firstPosition,
+            size_t positions) {
   const Window window(geometry);
   const size_t cols = checkedProduct(channels, window.taps);
   require(checkedSum(firstPosition, positions) <= window.positions, "the positions are outside the output");
   input.first(checkedProduct(channels, window.planeSize)), output.first(checkedProduct(positions, cols));
   if (cols == 0) return;
-  if (window.isPointwise()) return transposeLarge(input.data + firstPosition, window.planeSize, channels, positions, output.data, cols);
+  if (window.isPointwise())
+    return transposeLarge(input.data + firstPosition, window.planeSize, channels, positions, output.data, cols);
   parallelRanges(positions, divideUp(1 << 15, cols), [&](size_t begin, size_t end) {
     Scratch<int64_t> starts(window.kernelRows());
     for (size_t row = begin; row < end; row++) {
@@ -104,10 +112,12 @@ Range within(int64_t first, int64_t step, int64_t count, int64_t size) {
 }
 
 // Folds every tap into an output plane: values = combine(values, inputs, tap), a vector of positions at a time.
-template <class Combine> void foldPlane(const Window& window, const float* input, float* output, float initial, const Combine& combine) {
+template <class Combine>
+void foldPlane(const Window& window, const float* input, float* output, float initial, const Combine& combine) {
   const Axis axis = window.last();
   const size_t kernelRows = window.kernelRows();
-  for (size_t i = 0; i < window.positions; i += lanes) storePartial(output + i, broadcast(initial), window.positions - i);
+  for (size_t i = 0; i < window.positions; i += lanes)
+    storePartial(output + i, broadcast(initial), window.positions - i);
   for (int64_t tap = 0; tap < axis.kernel; tap++) {
     const Range range = within(axis.at(0, tap), axis.stride, axis.output, axis.input);
     for (size_t kernelRow = 0; kernelRow < kernelRows && range.begin < range.end; kernelRow++) {
@@ -121,8 +131,8 @@ template <class Combine> void foldPlane(const Window& window, const float* input
           if (axis.stride == 1) {
             inputs = loadPartial(source, count);
           } else {
-            SPARSEC_UNROLL
-            for (size_t lane = 0; lane < lanes; lane++) inputs[lane] = source[smaller(lane, count - 1) * axis.stride];
+            SPARSEC_UNROLL for (size_t lane = 0; lane < lanes; lane++)
+              inputs[lane] = source[smaller(lane, count - 1) * axis.stride];
           }
           storePartial(target, combine(loadPartial(target, count), inputs, kernelRow * axis.kernel + tap), count);
         }
@@ -134,17 +144,19 @@ template <class Combine> void foldPlane(const Window& window, const float* input
 template <class Body> void forEachPlane(const Window& window, size_t planes, Out<float> output, const Body& body) {
   output.first(checkedProduct(planes, window.positions));
   if (window.positions == 0) return;
-  parallelRanges(planes, divideUp(1 << 15, checkedProduct(window.positions, window.taps)), [&](size_t begin, size_t end) {
-    for (size_t plane = begin; plane < end; plane++) body(plane, output.data + plane * window.positions);
-  });
+  parallelRanges(planes, divideUp(1 << 15, checkedProduct(window.positions, window.taps)),
+                 [&](size_t begin, size_t end) {
+                   for (size_t plane = begin; plane < end; plane++) body(plane, output.data + plane * window.positions);
+                 });
 }
 
-void depthwiseConv(In<float> input, In<float> weights, OptionalIn<float> bias, Out<float> output, In<int32_t> geometry, size_t batch,
-                   size_t channels, size_t multiplier, int code) {
+void depthwiseConv(In<float> input, In<float> weights, OptionalIn<float> bias, Out<float> output, In<int32_t> geometry,
+                   size_t batch, size_t channels, size_t multiplier, int code) {
   const Window window(geometry);
   const Activation activation = activationOf(code);
   const size_t filters = checkedProduct(channels, multiplier);
-  input.first(checkedProduct(batch, channels, window.planeSize)), weights.first(checkedProduct(filters, window.taps)), bias.first(filters);
+  input.first(checkedProduct(batch, channels, window.planeSize)), weights.first(checkedProduct(filters, window.taps)),
+      bias.first(filters);
   forEachPlane(window, checkedProduct(batch, filters), output, [&](size_t plane, float* target) {
     const float* filter = weights.data + plane % filters * window.taps;
     foldPlane(window, input.data + plane / multiplier * window.planeSize, target, bias ? bias[plane % filters] : 0,
@@ -169,7 +181,8 @@ float tapsCounted(const Window& window, size_t position, bool countPadding) {
   for (size_t i = window.rank; i-- > 0; position /= window.axes[i].output) {
     const Axis& axis = window.axes[i];
     const int64_t first = axis.at(position % axis.output, 0) + (countPadding ? axis.before : 0);
-    const Range taps = within(first, axis.dilation, axis.kernel, axis.input + (countPadding ? axis.before + axis.after : 0));
+    const Range taps =
+        within(first, axis.dilation, axis.kernel, axis.input + (countPadding ? axis.before + axis.after : 0));
     count *= float(taps.end - taps.begin);
   }
   return count;
@@ -180,9 +193,11 @@ void averagePool(In<float> input, Out<float> output, In<int32_t> geometry, size_
   input.first(checkedProduct(planes, window.planeSize)), output.first(checkedProduct(planes, window.positions));
   if (planes == 0) return;
   Scratch<float> counts(window.positions);
-  for (size_t position = 0; position < window.positions; position++) counts[position] = tapsCounted(window, position, countPadding);
+  for (size_t position = 0; position < window.positions; position++)
+    counts[position] = tapsCounted(window, position, countPadding);
   forEachPlane(window, planes, output, [&](size_t plane, float* target) {
-    foldPlane(window, input.data + plane * window.planeSize, target, 0, [](Floats sums, Floats inputs, size_t) { return sums + inputs; });
+    foldPlane(window, input.data + plane * window.planeSize, target, 0,
+              [](Floats sums, Floats inputs, size_t) { return sums + inputs; });
     for (size_t i = 0; i < window.positions; i++) target[i] /= counts[i];
   });
 }

@@ -17,7 +17,8 @@ Floats widenHalves(Shorts halves) {
 #else
   const Bits bits = __builtin_convertvector(halves, Bits), size = bits & 0x7fff;
   const Bits subnormal = (Bits)(toFloats((Ints)size) * 0x1p-24f);
-  const Bits magnitude = size < 0x400 ? subnormal : (size << 13) + (size < 0x7c00 ? broadcast(112u << 23) : broadcast(224u << 23));
+  const Bits magnitude =
+      size < 0x400 ? subnormal : (size << 13) + (size < 0x7c00 ? broadcast(112u << 23) : broadcast(224u << 23));
   return (Floats)(magnitude | (bits & 0x8000) << 16);
 #endif
 }
@@ -43,7 +44,8 @@ Floats widenBfloats(Shorts values) { return (Floats)(__builtin_convertvector(val
 
 Shorts narrowToBfloats(Floats values) {
   const Bits bits = (Bits)values;
-  return __builtin_convertvector(values != values ? broadcast(0x7fc0u) : (bits + 0x7fff + (bits >> 16 & 1)) >> 16, Shorts);
+  return __builtin_convertvector(values != values ? broadcast(0x7fc0u) : (bits + 0x7fff + (bits >> 16 & 1)) >> 16,
+                                 Shorts);
 }
 
 Doubles widenFloats(HalfOfFloats values) { return __builtin_convertvector(values, Doubles); }

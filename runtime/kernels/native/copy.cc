@@ -6,7 +6,9 @@ namespace {
 
 template <class Body> void withWord(AnyArray source, AnyArray target, const Body& body) {
   require(source.kind == target.kind, "the arrays differ in type");
-  const auto as = [&](auto word) { body(static_cast<const decltype(word)*>(source.data), static_cast<decltype(word)*>(target.data)); };
+  const auto as = [&](auto word) {
+    body(static_cast<const decltype(word)*>(source.data), static_cast<decltype(word)*>(target.data));
+  };
   switch (source.elementBytes()) {
     case 1: return as(uint8_t{});
     case 2: return as(uint16_t{});
@@ -53,16 +55,19 @@ void copyStrided(AnyIn source, size_t sourceOffset, AnyArray target, size_t targ
     layout.forEachRun([&](size_t, const int64_t* offsets, int64_t length) {
       const auto* from = input + sourceOffset + offsets[0];
       auto* to = output + targetOffset + offsets[1];
-      if (read == 1 && write == 1) std::memmove(to, from, length * sizeof *to);
-      else for (int64_t i = 0; i < length; i++) to[i * write] = from[i * read];
+      if (read == 1 && write == 1)
+        std::memmove(to, from, length * sizeof *to);
+      else
+        for (int64_t i = 0; i < length; i++) to[i * write] = from[i * read];
     });
   });
 }
 SPARSEC_KERNEL(copyStrided);
 
 void gatherSlices(AnyIn source, In<int32_t> indices, AnyArray target, size_t outer, size_t length, size_t inner) {
-  require(checkedProduct(outer, length, inner) <= source.size && checkedProduct(outer, indices.size, inner) <= target.size,
-          "an array is shorter than its dimensions need");
+  require(
+      checkedProduct(outer, length, inner) <= source.size && checkedProduct(outer, indices.size, inner) <= target.size,
+      "an array is shorter than its dimensions need");
   if (inner == 0) return;
   withWord(source, target, [&](auto* input, auto* output) {
     parallelRanges(outer * indices.size, elementGrain / inner, [&](size_t begin, size_t end) {
@@ -70,8 +75,10 @@ void gatherSlices(AnyIn source, In<int32_t> indices, AnyArray target, size_t out
         const size_t index = indices[k];
         require(index < length, "an index is out of range");
         const auto* from = input + (block * length + index) * inner;
-        if (inner == 1) output[slice] = *from;
-        else std::memmove(output + slice * inner, from, inner * sizeof *from);
+        if (inner == 1)
+          output[slice] = *from;
+        else
+          std::memmove(output + slice * inner, from, inner * sizeof *from);
         if (++k == indices.size) k = 0, block++;
       }
     });
@@ -107,7 +114,8 @@ template <class T> int64_t resolve(Span<T> indices, int64_t length, int32_t* res
 
 int64_t resolveIndices(AnyIn indices, int64_t length, Out<int32_t> resolved) {
   int32_t* output = resolved.first(indices.size);
-  return indices.is<int32_t>() ? resolve(indices.as<int32_t>(), length, output) : resolve(indices.as<int64_t>(), length, output);
+  return indices.is<int32_t>() ? resolve(indices.as<int32_t>(), length, output)
+                               : resolve(indices.as<int64_t>(), length, output);
 }
 SPARSEC_KERNEL(resolveIndices);
 

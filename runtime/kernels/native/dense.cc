@@ -31,30 +31,28 @@ void applyToOne(const float* weights, size_t rows, size_t cols, const float* inp
     for (size_t row = begin; row < end; row += group) {
       const float* panels[streams];
       Floats sums[2 * streams];
-      SPARSEC_UNROLL
-      for (size_t s = 0; s < streams; s++) {
+      SPARSEC_UNROLL for (size_t s = 0; s < streams; s++) {
         panels[s] = weights + smaller(row + s * panelWidth, lastPanel) * cols;
         sums[2 * s] = sums[2 * s + 1] = Floats{};
       }
       for (size_t col = 0; col < cols; col++) {
         const Floats factor = broadcast(input[col]);
-        SPARSEC_UNROLL
-        for (size_t s = 0; s < 2 * streams; s++) {
+        SPARSEC_UNROLL for (size_t s = 0; s < 2 * streams; s++) {
           const float* source = panels[s / 2] + col * panelWidth + s % 2 * lanes;
           if (s % 2 * lanes % 16 == 0) __builtin_prefetch(source + prefetchDistance);
           sums[s] = fma(factor, load(source), sums[s]);
         }
       }
       float finished[group];
-      SPARSEC_UNROLL
-      for (size_t s = 0; s < 2 * streams; s++) store(finished + s * lanes, sums[s]);
+      SPARSEC_UNROLL for (size_t s = 0; s < 2 * streams; s++)
+        store(finished + s * lanes, sums[s]);
       epilogue.store(0, row, finished, smaller(group, end - row));
     }
   });
 }
 
-void denseApply(In<float> panels, size_t rows, size_t cols, In<float> input, size_t tokens, Out<float> output, size_t stride,
-                OptionalIn<float> bias, int activation, OptionalIn<float> residual) {
+void denseApply(In<float> panels, size_t rows, size_t cols, In<float> input, size_t tokens, Out<float> output,
+                size_t stride, OptionalIn<float> bias, int activation, OptionalIn<float> residual) {
   const float* weights = panels.first(panelElements(rows, cols));
   const float* values = input.first(checkedProduct(tokens, cols));
   const Epilogue epilogue(tokens, rows, output, stride, bias, activation, residual);
@@ -71,8 +69,9 @@ size_t largestOffset(In<int32_t> offsets) {
   return most;
 }
 
-void densePatchProduct(In<float> panels, size_t rows, size_t cols, In<float> image, In<int32_t> starts, In<int32_t> runs, int last,
-                       Out<float> output, size_t stride, OptionalIn<float> bias, int activation, OptionalIn<float> residual) {
+void densePatchProduct(In<float> panels, size_t rows, size_t cols, In<float> image, In<int32_t> starts,
+                       In<int32_t> runs, int last, Out<float> output, size_t stride, OptionalIn<float> bias,
+                       int activation, OptionalIn<float> residual) {
   require(cols > 0 && runs.size > 0 && cols % runs.size == 0, "the runs must divide the columns");
   const float* weights = panels.first(panelElements(rows, cols));
   const Epilogue epilogue(starts.size, rows, output, stride, bias, activation, residual);
@@ -81,30 +80,32 @@ void densePatchProduct(In<float> panels, size_t rows, size_t cols, In<float> ima
   const size_t length = cols / runs.size, deepest = divideUp(length, divideUp(length, blockDepth));
   image.first(checkedSum(largestOffset(starts), largestOffset(runs), length));
   const FlushSubnormals flush;
-  Blocking(starts.size, rows, cols, blockRowsOf<float> / 2, panelWidth).forEach([&](size_t token, size_t tokens, size_t row, size_t count) {
-    const size_t sumStride = roundUp(count, panelWidth) + lanes;
-    Scratch<float> sums(tokens * sumStride);
-    for (size_t col = 0, depth; col < cols; col += depth) {
-      depth = smaller(deepest, length - col % length);
-      const LooseRows left{image.data + runs[col / length] + col % length, starts.data + token, tokens};
-      for (size_t r = 0; r < count; r += panelWidth) {
-        const float* panel = weights + (row + r) * cols + col * panelWidth;
-        const float* next = r + panelWidth < count ? panel + cols * panelWidth : panel - r * cols + depth * panelWidth;
-        for (size_t t = 0; col + depth == cols && t < tokens; t++) {
-          // The epilogue's rows arrive while the last of the arithmetic goes on.
-          const size_t at = (token + t) * stride + row + r;
-          __builtin_prefetch(epilogue.output + at, 1, 2);
-          if (residual) __builtin_prefetch(epilogue.residual + at, 0, 2);
+  Blocking(starts.size, rows, cols, blockRowsOf<float> / 2, panelWidth)
+      .forEach([&](size_t token, size_t tokens, size_t row, size_t count) {
+        const size_t sumStride = roundUp(count, panelWidth) + lanes;
+        Scratch<float> sums(tokens * sumStride);
+        for (size_t col = 0, depth; col < cols; col += depth) {
+          depth = smaller(deepest, length - col % length);
+          const LooseRows left{image.data + runs[col / length] + col % length, starts.data + token, tokens};
+          for (size_t r = 0; r < count; r += panelWidth) {
+            const float* panel = weights + (row + r) * cols + col * panelWidth;
+            const float* next =
+                r + panelWidth < count ? panel + cols * panelWidth : panel - r * cols + depth * panelWidth;
+            for (size_t t = 0; col + depth == cols && t < tokens; t++) {
+              // The epilogue's rows arrive while the last of the arithmetic goes on.
+              const size_t at = (token + t) * stride + row + r;
+              __builtin_prefetch(epilogue.output + at, 1, 2);
+              if (residual) __builtin_prefetch(epilogue.residual + at, 0, 2);
+            }
+            multiplyPanel(left, panel, depth, sums.data + r, sumStride, col > 0, next);
+          }
         }
-        multiplyPanel(left, panel, depth, sums.data + r, sumStride, col > 0, next);
-      }
-    }
-    for (size_t t = 0; t < tokens; t++) {
-      epilogue.store(token + t, row, sums.data + t * sumStride, count);
-      float* stored = epilogue.output + (token + t) * stride + row;
-      if (lastActivation != Activation::none) activateRange(lastActivation, stored, stored, count);
-    }
-  });
+        for (size_t t = 0; t < tokens; t++) {
+          epilogue.store(token + t, row, sums.data + t * sumStride, count);
+          float* stored = epilogue.output + (token + t) * stride + row;
+          if (lastActivation != Activation::none) activateRange(lastActivation, stored, stored, count);
+        }
+      });
 }
 SPARSEC_KERNEL(densePatchProduct);
 
@@ -115,7 +116,8 @@ void denseLookup(In<float> panels, size_t rows, size_t cols, In<int32_t> indices
     for (size_t token = begin; token < end; token++) {
       const size_t row = size_t(indices[token]), lane = row % panelWidth;
       require(row < rows, "an index is outside the table");
-      for (size_t col = 0; col < cols; col++) target[token * cols + col] = weights[(row - lane) * cols + col * panelWidth + lane];
+      for (size_t col = 0; col < cols; col++)
+        target[token * cols + col] = weights[(row - lane) * cols + col * panelWidth + lane];
     }
   });
 }

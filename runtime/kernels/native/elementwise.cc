@@ -9,7 +9,8 @@ namespace sparsec {
 namespace {
 using namespace simd;
 
-template <Binary operation, class T> void combineRun(const void* first, int64_t aStep, const void* second, int64_t bStep, void* target, int64_t length) {
+template <Binary operation, class T>
+void combineRun(const void* first, int64_t aStep, const void* second, int64_t bStep, void* target, int64_t length) {
   const T *a = static_cast<const T*>(first), *b = static_cast<const T*>(second);
   auto* output = static_cast<decltype(combine<operation>(*a, *b))*>(target);
   int64_t i = 0;
@@ -28,12 +29,15 @@ using CombineRun = decltype(&combineRun<Binary::add, float>);
 
 template <class T, Binary... extra> CombineRun runFor(int code) {
   CombineRun run = nullptr;
-  withBinary<Binary::add, Binary::subtract, Binary::multiply, Binary::divide, Binary::minimum, Binary::maximum, Binary::equal,
-             Binary::less, Binary::lessOrEqual, extra...>(code, [&](auto operation) { run = combineRun<decltype(operation)::value, T>; });
+  withBinary<Binary::add, Binary::subtract, Binary::multiply, Binary::divide, Binary::minimum, Binary::maximum,
+             Binary::equal, Binary::less, Binary::lessOrEqual, extra...>(
+      code, [&](auto operation) { run = combineRun<decltype(operation)::value, T>; });
   return run;
 }
 
-template <class T> CombineRun integerRunFor(int code) { return runFor<T, Binary::bitAnd, Binary::bitOr, Binary::bitXor>(code); }
+template <class T> CombineRun integerRunFor(int code) {
+  return runFor<T, Binary::bitAnd, Binary::bitOr, Binary::bitXor>(code);
+}
 
 void binaryElements(int code, AnyIn a, AnyIn b, AnyArray output, In<int32_t> numbers) {
   const Layout layout(numbers);
@@ -52,15 +56,49 @@ void binaryElements(int code, AnyIn a, AnyIn b, AnyArray output, In<int32_t> num
   const uint8_t *first = a.bytes().data, *second = b.bytes().data;
   uint8_t* target = output.bytes().data;
   layout.forEachRun([&](size_t position, const int64_t* offsets, size_t length) {
-    run(first + offsets[0] * width, layout.step(0), second + offsets[1] * width, layout.step(1), target + position * outputWidth, length);
+    run(first + offsets[0] * width, layout.step(0), second + offsets[1] * width, layout.step(1),
+        target + position * outputWidth, length);
   });
 }
 SPARSEC_KERNEL(binaryElements);
 
 // In the order of `unaryFunctions` in elementwise.ts.
 enum class Unary {
-  abs, negate, sign, reciprocal, sqrt, floor, ceil, round, exp, log, erf, sin, cos, tan, asin, acos, atan, sinh, cosh, tanh, asinh, acosh,
-  atanh, sigmoid, swish, softplus, softsign, mish, hardSigmoid, hardSwish, leakyRelu, thresholdedRelu, selu, celu, shrink
+  abs,
+  negate,
+  sign,
+  reciprocal,
+  sqrt,
+  floor,
+  ceil,
+  round,
+  exp,
+  log,
+  erf,
+  sin,
+  cos,
+  tan,
+  asin,
+  acos,
+  atan,
+  sinh,
+  cosh,
+  tanh,
+  asinh,
+  acosh,
+  atanh,
+  sigmoid,
+  swish,
+  softplus,
+  softsign,
+  mish,
+  hardSigmoid,
+  hardSwish,
+  leakyRelu,
+  thresholdedRelu,
+  selu,
+  celu,
+  shrink
 };
 
 Floats byLane(float (*function)(float), Floats x) {
@@ -127,8 +165,9 @@ template <class Body> void withElements(AnyArray array, const Body& body) {
   const auto as = [&](auto... element) {
     return (... || (array.is<decltype(element)>() && (body(static_cast<decltype(element)*>(array.data)), true)));
   };
-  require(as(float{}, double{}, int8_t{}, int16_t{}, int32_t{}, int64_t{}, uint8_t{}, uint16_t{}, uint32_t{}, uint64_t{}),
-          "an array has the wrong element type");
+  require(
+      as(float{}, double{}, int8_t{}, int16_t{}, int32_t{}, int64_t{}, uint8_t{}, uint16_t{}, uint32_t{}, uint64_t{}),
+      "an array has the wrong element type");
 }
 
 template <class From, class To> void castRange(const void* input, void* output, size_t begin, size_t end) {
@@ -149,15 +188,20 @@ void castElements(AnyIn input, AnyArray output, bool toBoolean) {
   decltype(&castRange<float, float>) run = nullptr;
   withElements(input, [&](auto* source) {
     using From = std::remove_pointer_t<decltype(source)>;
-    if (toBoolean) run = castRange<From, bool>;
-    else withElements(output, [&](auto* target) {
-      using To = std::remove_pointer_t<decltype(target)>;
-      // Signed and unsigned results have the same bits, so they share one instance.
-      if constexpr (std::is_integral_v<To>) run = castRange<From, std::make_unsigned_t<To>>;
-      else run = castRange<From, To>;
-    });
+    if (toBoolean)
+      run = castRange<From, bool>;
+    else
+      withElements(output, [&](auto* target) {
+        using To = std::remove_pointer_t<decltype(target)>;
+        // Signed and unsigned results have the same bits, so they share one instance.
+        if constexpr (std::is_integral_v<To>)
+          run = castRange<From, std::make_unsigned_t<To>>;
+        else
+          run = castRange<From, To>;
+      });
   });
-  parallelRanges(output.size, elementGrain, [&](size_t begin, size_t end) { run(input.data, output.data, begin, end); });
+  parallelRanges(output.size, elementGrain,
+                 [&](size_t begin, size_t end) { run(input.data, output.data, begin, end); });
 }
 SPARSEC_KERNEL(castElements);
 

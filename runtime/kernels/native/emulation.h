@@ -51,7 +51,8 @@ inline __m512 widenHalves(__m256i halves) {
 }
 
 inline __m256i narrowToHalves(__m512 values) {
-  return generate<__m256i, uint16_t>([&](size_t i) { return _cvtss_sh(laneAt<float>(&values, i), _MM_FROUND_TO_NEAREST_INT); });
+  return generate<__m256i, uint16_t>(
+      [&](size_t i) { return _cvtss_sh(laneAt<float>(&values, i), _MM_FROUND_TO_NEAREST_INT); });
 }
 
 }  // namespace sparsec::emulation

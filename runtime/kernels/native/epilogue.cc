@@ -9,10 +9,12 @@ using namespace simd;
 // of 2^rest, and together they err by under 3e-7.
 SPARSEC_INLINE Floats gelu(Floats x) {
   const Floats size = min(abs(x), broadcast(6.5f));
-  const Floats power = polynomial(size, -0.999999547f, -1.15112885f, -0.459014054f, -0.053070316f, 0.00785379487f, -0.000699159791f, 2.50333782e-05f);
+  const Floats power = polynomial(size, -0.999999547f, -1.15112885f, -0.459014054f, -0.053070316f, 0.00785379487f,
+                                  -0.000699159791f, 2.50333782e-05f);
   // Adding 1.5 * 2^23 rounds to an integer and leaves it in the low bits, from where it is added to the exponent.
   const Floats shifted = power + 12582912.0f, rest = power - (shifted - 12582912.0f);
-  const Floats fraction = polynomial(rest, -1.00000007f, -0.693146967f, -0.240221196f, -0.0555071328f, -0.00967554668f, -0.00132764872f);
+  const Floats fraction =
+      polynomial(rest, -1.00000007f, -0.693146967f, -0.240221196f, -0.0555071328f, -0.00967554668f, -0.00132764872f);
   return fma(size, (Floats)((Vector<uint32_t>)fraction + ((Vector<uint32_t>)shifted << 23)), max(Floats{}, x));
 }
 
@@ -32,7 +34,8 @@ template <class Body> SPARSEC_INLINE void withActivation(Activation activation, 
   }
 }
 
-void finish(Activation activation, const float* sums, const float* bias, const float* residual, float* output, size_t count) {
+void finish(Activation activation, const float* sums, const float* bias, const float* residual, float* output,
+            size_t count) {
   withActivation(activation, [=](auto activate) {
     // An activation is one long chain of dependent operations, so several vectors go through it side by side.
     constexpr size_t together = 4;
@@ -40,17 +43,17 @@ void finish(Activation activation, const float* sums, const float* bias, const f
     for (; i + together * lanes <= count; i += together * lanes) {
       Floats values[together];
       const auto add = [&](const float* terms) __attribute__((always_inline)) {
-        SPARSEC_UNROLL
-        for (size_t v = 0; v < together; v++) values[v] += load(terms + i + v * lanes);
+        SPARSEC_UNROLL for (size_t v = 0; v < together; v++)
+          values[v] += load(terms + i + v * lanes);
       };
-      SPARSEC_UNROLL
-      for (size_t v = 0; v < together; v++) values[v] = load(sums + i + v * lanes);
+      SPARSEC_UNROLL for (size_t v = 0; v < together; v++)
+        values[v] = load(sums + i + v * lanes);
       if (bias) add(bias);
-      SPARSEC_UNROLL
-      for (size_t v = 0; v < together; v++) values[v] = activate(values[v]);
+      SPARSEC_UNROLL for (size_t v = 0; v < together; v++)
+        values[v] = activate(values[v]);
       if (residual) add(residual);
-      SPARSEC_UNROLL
-      for (size_t v = 0; v < together; v++) store(output + i + v * lanes, values[v]);
+      SPARSEC_UNROLL for (size_t v = 0; v < together; v++)
+        store(output + i + v * lanes, values[v]);
     }
     for (; i < count; i += lanes) {
       Floats value = loadPartial(sums + i, count - i);

@@ -24,7 +24,8 @@ struct Epilogue {
   const float* residual;
 
   // The last four arguments are those that `epilogueArguments` in activation.ts gives.
-  Epilogue(size_t tokens, size_t rows, Out<float> output, size_t stride, OptionalIn<float> bias, int activation, OptionalIn<float> residual)
+  Epilogue(size_t tokens, size_t rows, Out<float> output, size_t stride, OptionalIn<float> bias, int activation,
+           OptionalIn<float> residual)
       : output(output.matrix(tokens, rows, stride)),
         stride(stride),
         bias(bias.first(rows)),

@@ -38,18 +38,20 @@ template <class T> void dotRows(Operand<T> wide, size_t count, size_t depth, con
     Vector<T> partial[together] = {};
     for (size_t p = 0; p < depth; p += lanesOf<T>) {
       const Vector<T> factor = loadPartial(vector + p, depth - p);
-      SPARSEC_UNROLL
-      for (size_t r = 0; r < together; r++) {
-        partial[r] = fma(factor, loadPartial(wide.data + smaller(i + r, count - 1) * wide.stride + p, depth - p), partial[r]);
+      SPARSEC_UNROLL for (size_t r = 0; r < together; r++) {
+        partial[r] =
+            fma(factor, loadPartial(wide.data + smaller(i + r, count - 1) * wide.stride + p, depth - p), partial[r]);
       }
     }
-    SPARSEC_UNROLL
-    for (size_t r = 0; r < together; r++) sums[i + r] = reduceSum(partial[r]);
+    SPARSEC_UNROLL for (size_t r = 0; r < together; r++)
+      sums[i + r] = reduceSum(partial[r]);
   }
 }
 
 // The same for several vectors, where the columns of `wide` are contiguous.
-template <class T> void addColumns(Operand<T> wide, size_t count, size_t depth, const T* vectors, size_t vectorCount, T* sums, size_t sumStride) {
+template <class T>
+void addColumns(Operand<T> wide, size_t count, size_t depth, const T* vectors, size_t vectorCount, T* sums,
+                size_t sumStride) {
   constexpr size_t together = 4;
   for (size_t v = 0; v < vectorCount; v++) std::memset(sums + v * sumStride, 0, roundUp(count, lanesOf<T>) * sizeof(T));
   for (size_t p = 0; p < depth; p += together) {
@@ -57,9 +59,9 @@ template <class T> void addColumns(Operand<T> wide, size_t count, size_t depth, 
     for (size_t v = 0; v < vectorCount; v++) {
       for (size_t i = 0; i < count; i += lanesOf<T>) {
         Vector<T> sum = load(sums + v * sumStride + i);
-        SPARSEC_UNROLL
-        for (size_t q = 0; q < together; q++) {
-          if (q < used) sum = fma(broadcast(vectors[v * depth + p + q]), loadPartial(wide.from(i, p + q).data, count - i), sum);
+        SPARSEC_UNROLL for (size_t q = 0; q < together; q++) {
+          if (q < used)
+            sum = fma(broadcast(vectors[v * depth + p + q]), loadPartial(wide.from(i, p + q).data, count - i), sum);
         }
         store(sums + v * sumStride + i, sum);
       }
@@ -69,7 +71,8 @@ template <class T> void addColumns(Operand<T> wide, size_t count, size_t depth, 
 
 // `few` is the left operand, or the right one when `swapped`.
 template <class T, class C>
-void multiplySkinny(Operand<T> few, size_t fewCount, Operand<T> wide, size_t count, size_t depth, const Update<C>& update, bool swapped) {
+void multiplySkinny(Operand<T> few, size_t fewCount, Operand<T> wide, size_t count, size_t depth,
+                    const Update<C>& update, bool swapped) {
   Scratch<T> vectors(checkedProduct(fewCount, depth));
   for (size_t v = 0; v < fewCount; v++) {
     for (size_t p = 0; p < depth; p++) vectors[v * depth + p] = *few.from(v, p).data;
@@ -84,15 +87,18 @@ void multiplySkinny(Operand<T> few, size_t fewCount, Operand<T> wide, size_t cou
     for (size_t v = 0; v < fewCount; v++) {
       T* own = sums.data + v * stride;
       if (byRows) dotRows(wide.from(begin, 0), size, depth, vectors.data + v * depth, own);
-      if (!swapped) update.apply(v, begin, own, size);
-      else for (size_t i = 0; i < size; i++) update.apply(begin + i, v, own + i, 1);
+      if (!swapped)
+        update.apply(v, begin, own, size);
+      else
+        for (size_t i = 0; i < size; i++) update.apply(begin + i, v, own + i, 1);
     }
   });
 }
 
 // The [m, n] piece of the result at (top, left). The operands start at that piece.
 template <class T, class C>
-void multiplyPiece(Operand<T> a, Operand<T> b, size_t top, size_t left, size_t m, size_t n, size_t depth, const Update<C>& update) {
+void multiplyPiece(Operand<T> a, Operand<T> b, size_t top, size_t left, size_t m, size_t n, size_t depth,
+                   const Update<C>& update) {
   constexpr size_t width = panelWidthOf<T>;
   // When a panel is used by one block only, that block packs it, straight into its own cache.
   const bool shared = m > blockRowsOf<T>;
@@ -111,9 +117,11 @@ void multiplyPiece(Operand<T> a, Operand<T> b, size_t top, size_t left, size_t m
       if (!shared) packPanels(b.from(col, p), cols, deep, own.data);
       const T* panel = shared ? panels.at(col, p) : own.data;
       for (size_t j = 0; j < cols; j += width, panel += width * deep) {
-        const size_t above = update.lowerOnly && left + col + j > top + row ? (left + col + j - top - row) / tileRows * tileRows : 0;
+        const size_t above =
+            update.lowerOnly && left + col + j > top + row ? (left + col + j - top - row) / tileRows * tileRows : 0;
         const T* next = j + width < cols ? panel + width * deep : shared && !last ? panels.at(col, p + deep) : panel;
-        multiplyPanel<T>({strips.at(row + above, p), rows - above, deep}, panel, deep, sums.data + above * stride + j, stride, p > 0, next);
+        multiplyPanel<T>({strips.at(row + above, p), rows - above, deep}, panel, deep, sums.data + above * stride + j,
+                         stride, p > 0, next);
       }
     }
     constexpr size_t rowsAhead = 2;
@@ -141,8 +149,8 @@ template <class T, class C> void multiply(Operand<T> a, Operand<T> b, size_t m, 
   for (size_t p = 0; p < k; p += pieceDepth, update.beta = 1) {
     for (size_t top = 0; top < m; top += pieceSide) {
       for (size_t left = 0; left < n && !(update.lowerOnly && left > top); left += pieceSide) {
-        multiplyPiece(a.from(top, p), b.from(left, p), top, left, smaller(pieceSide, m - top), smaller(pieceSide, n - left),
-                      smaller(pieceDepth, k - p), update);
+        multiplyPiece(a.from(top, p), b.from(left, p), top, left, smaller(pieceSide, m - top),
+                      smaller(pieceSide, n - left), smaller(pieceDepth, k - p), update);
       }
     }
   }
@@ -155,8 +163,8 @@ template <class T> Operand<T> operand(In<T> values, bool depthFirst, size_t coun
 }
 
 template <class T, bool lowerOnly>
-void gemm(bool transposeA, bool transposeB, size_t m, size_t n, size_t k, double alpha, In<T> a, size_t aStride, In<T> b,
-          size_t bStride, double beta, Out<T> c, size_t cStride) {
+void gemm(bool transposeA, bool transposeB, size_t m, size_t n, size_t k, double alpha, In<T> a, size_t aStride,
+          In<T> b, size_t bStride, double beta, Out<T> c, size_t cStride) {
   require(cStride >= n || m <= 1, "the rows of the result overlap");
   multiply(operand(a, transposeA, m, k, aStride), operand(b, !transposeB, n, k, bStride), m, n, k,
            Update<T>{c.matrix(m, n, cStride), cStride, T(alpha), T(beta), lowerOnly});
@@ -171,8 +179,8 @@ In<float> startingAt(In<float> values, int32_t offset) {
   return {values.data + offset, values.size - offset};
 }
 
-void gemmBatched(bool transposeA, bool transposeB, size_t m, size_t n, size_t k, double alpha, In<float> a, In<int32_t> aOffsets,
-                 In<float> b, In<int32_t> bOffsets, Out<float> c) {
+void gemmBatched(bool transposeA, bool transposeB, size_t m, size_t n, size_t k, double alpha, In<float> a,
+                 In<int32_t> aOffsets, In<float> b, In<int32_t> bOffsets, Out<float> c) {
   const size_t count = aOffsets.size, size = checkedProduct(m, n);
   bOffsets.first(count);
   c.first(checkedProduct(count, size));

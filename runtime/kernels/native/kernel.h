@@ -40,7 +40,23 @@ inline size_t extent(size_t rows, size_t cols, size_t stride) {
 }
 
 // One JavaScript argument. The array kinds are in Node-API's order.
-enum class Kind { int8, uint8, clamped, int16, uint16, int32, uint32, float32, float64, int64, uint64, number, boolean, absent, other };
+enum class Kind {
+  int8,
+  uint8,
+  clamped,
+  int16,
+  uint16,
+  int32,
+  uint32,
+  float32,
+  float64,
+  int64,
+  uint64,
+  number,
+  boolean,
+  absent,
+  other
+};
 struct Argument {
   Kind kind;
   void* data;
@@ -51,7 +67,8 @@ struct Argument {
 template <class T> constexpr Kind kindOf() {
   using U = std::remove_const_t<T>;
   if (std::is_floating_point_v<U>) return sizeof(U) == 4 ? Kind::float32 : Kind::float64;
-  if (std::is_signed_v<U>) return sizeof(U) == 1 ? Kind::int8 : sizeof(U) == 2 ? Kind::int16 : sizeof(U) == 4 ? Kind::int32 : Kind::int64;
+  if (std::is_signed_v<U>)
+    return sizeof(U) == 1 ? Kind::int8 : sizeof(U) == 2 ? Kind::int16 : sizeof(U) == 4 ? Kind::int32 : Kind::int64;
   return sizeof(U) == 1 ? Kind::uint8 : sizeof(U) == 2 ? Kind::uint16 : sizeof(U) == 4 ? Kind::uint32 : Kind::uint64;
 }
 
@@ -109,7 +126,8 @@ template <class Body> void parallelFor(size_t tasks, const Body& body) {
 // Calls `body(begin, end)` on pieces of `grain` items. The pieces do not depend on the thread count.
 template <class Body> void parallelRanges(size_t count, size_t grain, const Body& body) {
   grain = larger(grain, 1);
-  parallelFor(divideUp(count, grain), [&](size_t task) { body(task * grain, task * grain + smaller(grain, count - task * grain)); });
+  parallelFor(divideUp(count, grain),
+              [&](size_t task) { body(task * grain, task * grain + smaller(grain, count - task * grain)); });
 }
 
 // Asks the system to back untouched memory with huge pages, which spares streaming loops most of their TLB misses.
@@ -183,7 +201,8 @@ struct Registration {
   const Registration* next;
   static inline const Registration* last = nullptr;
   template <class Kernel>
-  Registration(const char* name, Kernel) : name(name), arity(Kernel::arity), writable(Kernel::writable), call(Kernel::call), next(last) {
+  Registration(const char* name, Kernel)
+      : name(name), arity(Kernel::arity), writable(Kernel::writable), call(Kernel::call), next(last) {
     last = this;
   }
 };
@@ -193,7 +212,8 @@ template <auto function, class Result, class... Parameters> struct Adapter<funct
   static constexpr size_t arity = sizeof...(Parameters);
   static_assert(arity <= maxArguments);
   static constexpr bool writable[arity + 1] = {isWritable<Parameters>...};
-  template <size_t... index> static Argument invoke([[maybe_unused]] const Argument* arguments, std::index_sequence<index...>) {
+  template <size_t... index>
+  static Argument invoke([[maybe_unused]] const Argument* arguments, std::index_sequence<index...>) {
     if constexpr (std::is_void_v<Result>) {
       function(Reader<Parameters>::read(arguments[index])...);
       return {Kind::absent, nullptr, 0, 0};

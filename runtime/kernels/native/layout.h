@@ -46,7 +46,8 @@ struct Layout {
     int64_t index[maxAxes], offsets[3] = {};
     const auto move = [&](size_t axis, int64_t by) {
       index[axis] += by;
-      SPARSEC_UNROLL for (int operand = 0; operand < 3; operand++) offsets[operand] += by * axes[axis].stride[operand];
+      SPARSEC_UNROLL for (int operand = 0; operand < 3; operand++)
+        offsets[operand] += by * axes[axis].stride[operand];
     };
     for (size_t axis = 0, rest = begin; axis < rank; rest /= axes[axis++].size) {
       index[axis] = 0;

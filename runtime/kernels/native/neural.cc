@@ -22,17 +22,19 @@ template <class Term> SPARSEC_INLINE double sumOfTerms(const float* x, size_t co
   while (j + width <= cols) {
     Floats partial[together] = {};
     for (const size_t end = smaller(j + run, cols); j + width <= end; j += width) {
-      SPARSEC_UNROLL
-      for (size_t v = 0; v < together; v++) partial[v] += term(load(x + j + v * lanes));
+      SPARSEC_UNROLL for (size_t v = 0; v < together; v++)
+        partial[v] += term(load(x + j + v * lanes));
     }
     total += reduceSum((partial[0] + partial[1]) + (partial[2] + partial[3]));
   }
   Floats rest{};
-  for (; j < cols; j += lanes) rest += laneIndices() < int32_t(cols - j) ? term(loadPartial(x + j, cols - j)) : Floats{};
+  for (; j < cols; j += lanes)
+    rest += laneIndices() < int32_t(cols - j) ? term(loadPartial(x + j, cols - j)) : Floats{};
   return total + reduceSum(rest);
 }
 
-void normalizeRow(const float* x, const float* gain, const float* bias, float* y, size_t cols, double epsilon, bool centred) {
+void normalizeRow(const float* x, const float* gain, const float* bias, float* y, size_t cols, double epsilon,
+                  bool centred) {
   const float mean = centred ? float(sumOfTerms(x, cols, [](Floats value) { return value; }) / cols) : 0;
   const double squares = sumOfTerms(x, cols, [=](Floats value) { return (value - mean) * (value - mean); });
   const float scale = float(1 / __builtin_sqrt(squares / cols + epsilon));
@@ -48,8 +50,8 @@ void normalizeRow(const float* x, const float* gain, const float* bias, float* y
 }
 
 template <bool centred>
-void norm(In<float> input, OptionalIn<float> gain, OptionalIn<float> bias, Out<float> output, size_t rows, size_t cols, double epsilon,
-          OptionalIn<float> residual, OptionalIn<float> inputBias, OptionalOut<float> sum) {
+void norm(In<float> input, OptionalIn<float> gain, OptionalIn<float> bias, Out<float> output, size_t rows, size_t cols,
+          double epsilon, OptionalIn<float> residual, OptionalIn<float> inputBias, OptionalOut<float> sum) {
   const size_t size = checkedProduct(rows, cols);
   input.first(size), output.first(size), residual.first(size), sum.first(size), inputBias.first(cols);
   const float *gains = gain.first(cols), *biases = bias.first(cols);
@@ -82,7 +84,8 @@ template <bool logarithm> void softmaxRows(In<float> input, Out<float> output, s
     const double total = sumOfExponentials(x, cols, peak, logarithm ? nullptr : y);
     const float term = float(logarithm ? __builtin_log(total) : 1 / total);
     for (size_t j = 0; j < cols; j += lanes) {
-      storePartial(y + j, logarithm ? loadPartial(x + j, cols - j) - peak - term : loadPartial(y + j, cols - j) * term, cols - j);
+      storePartial(y + j, logarithm ? loadPartial(x + j, cols - j) - peak - term : loadPartial(y + j, cols - j) * term,
+                   cols - j);
     }
   });
 }
@@ -106,7 +109,8 @@ void gatedProduct(In<float> gate, In<float> up, Out<float> output, int code) {
     Scratch<float> activated(piece);
     activateRange(activation, gate.data + begin, activated.data, end - begin);
     for (size_t i = begin; i < end; i += lanes) {
-      storePartial(output.data + i, loadPartial(&activated[i - begin], end - i) * loadPartial(up.data + i, end - i), end - i);
+      storePartial(output.data + i, loadPartial(&activated[i - begin], end - i) * loadPartial(up.data + i, end - i),
+                   end - i);
     }
   });
 }
@@ -130,21 +134,24 @@ void rotateNeighbours(const float* x, float* y, const float* cosines, const floa
   }
 }
 
-void rotaryEmbedding(In<float> input, Out<float> output, In<float> cosines, In<float> sines, In<int32_t> positions, size_t batch,
-                     size_t heads, size_t tokens, size_t headSize, size_t rotarySize, size_t batchStride, size_t headStride,
-                     size_t tokenStride, bool interleaved) {
+void rotaryEmbedding(In<float> input, Out<float> output, In<float> cosines, In<float> sines, In<int32_t> positions,
+                     size_t batch, size_t heads, size_t tokens, size_t headSize, size_t rotarySize, size_t batchStride,
+                     size_t headStride, size_t tokenStride, bool interleaved) {
   require(rotarySize % 2 == 0 && rotarySize <= headSize, "the rotary size must be even and within the head");
-  const size_t half = rotarySize / 2, size = extent(batch, extent(heads, extent(tokens, headSize, tokenStride), headStride), batchStride);
+  const size_t half = rotarySize / 2,
+               size = extent(batch, extent(heads, extent(tokens, headSize, tokenStride), headStride), batchStride);
   input.first(size), output.first(size), positions.first(checkedProduct(batch, tokens));
   if (size == 0) return;
   forEachRow(batch * tokens, checkedProduct(heads, headSize), [=](size_t index) {
     const int32_t position = positions[index];
-    require(position >= 0 && checkedProduct(size_t(position) + 1, half) <= smaller(cosines.size, sines.size), "a position is outside the tables");
+    require(position >= 0 && checkedProduct(size_t(position) + 1, half) <= smaller(cosines.size, sines.size),
+            "a position is outside the tables");
     for (size_t head = 0; head < heads; head++) {
       const size_t start = index / tokens * batchStride + head * headStride + index % tokens * tokenStride;
       const float* x = input.data + start;
       float* y = output.data + start;
-      (interleaved ? rotateNeighbours : rotateHalves)(x, y, cosines.data + position * half, sines.data + position * half, half);
+      (interleaved ? rotateNeighbours : rotateHalves)(x, y, cosines.data + position * half,
+                                                      sines.data + position * half, half);
       std::memmove(y + rotarySize, x + rotarySize, (headSize - rotarySize) * sizeof(float));
     }
   });
@@ -173,7 +180,8 @@ void klDivergence(In<float> reference, In<float> logits, Out<double> divergences
     const float *p = reference.data + row * cols, *q = logits.data + row * cols;
     const float pPeak = largestOf(p, cols), qPeak = largestOf(q, cols);
     Scratch<float> weights(cols);
-    const double pTotal = sumOfExponentials(p, cols, pPeak, weights.data), qTotal = sumOfExponentials(q, cols, qPeak, nullptr);
+    const double pTotal = sumOfExponentials(p, cols, pPeak, weights.data),
+                 qTotal = sumOfExponentials(q, cols, qPeak, nullptr);
     const double gaps = sumOverRow(cols, [&](size_t j) {
       const Floats weight = loadPartial(weights.data + j, cols - j);
       const Floats gap = (loadPartial(p + j, cols - j) - pPeak) - (loadPartial(q + j, cols - j) - qPeak);

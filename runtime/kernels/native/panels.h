@@ -10,7 +10,8 @@ namespace sparsec {
 // W[row + lane, col + p]: either memory of its own, or `buffer` after filling it. `row` is a multiple of panelWidth,
 // `col` of blockDepth, and depth <= blockDepth. Lanes past the last row may hold anything.
 template <class PanelAt>
-void multiplyByPanels(const float* input, size_t tokens, size_t rows, size_t cols, const Epilogue& epilogue, const PanelAt& panelAt) {
+void multiplyByPanels(const float* input, size_t tokens, size_t rows, size_t cols, const Epilogue& epilogue,
+                      const PanelAt& panelAt) {
   if (rows == 0) return;
   const FlushSubnormals flush;
   // Bounds the packed copy of the input to about 16 MB.
@@ -31,9 +32,10 @@ void multiplyByPanels(const float* input, size_t tokens, size_t rows, size_t col
           for (size_t r = begin; r < end; r += panelWidth) {
             const float* panel = panelAt(row + r, col, depth, buffer.data);
             // Stored panels are taken to follow one another. If they do not, only the prefetch is wasted.
-            const float* next = r + panelWidth < end ? panel + cols * panelWidth : panel - (r - begin) * cols + depth * panelWidth;
-            multiplyPanel<float>({packed.at(token, col), tokenCount, depth}, panel, depth, sums.data + r, stride, col > 0,
-                                 panel == buffer.data ? panel : next);
+            const float* next =
+                r + panelWidth < end ? panel + cols * panelWidth : panel - (r - begin) * cols + depth * panelWidth;
+            multiplyPanel<float>({packed.at(token, col), tokenCount, depth}, panel, depth, sums.data + r, stride,
+                                 col > 0, panel == buffer.data ? panel : next);
           }
         }
       }

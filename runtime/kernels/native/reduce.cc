@@ -9,9 +9,12 @@ namespace {
 constexpr size_t band = 256;
 
 template <class Body> void withLines(AnyArray input, size_t count, const Body& body) {
-  if (input.is<float>()) body(input.as<float>().first(count));
-  else if (input.is<int32_t>()) body(input.as<int32_t>().first(count));
-  else body(input.as<int64_t>().first(count));
+  if (input.is<float>())
+    body(input.as<float>().first(count));
+  else if (input.is<int32_t>())
+    body(input.as<int32_t>().first(count));
+  else
+    body(input.as<int64_t>().first(count));
 }
 
 template <class T> using Accumulator = std::conditional_t<std::is_integral_v<T>, T, double>;
@@ -19,12 +22,13 @@ template <class T> using Accumulator = std::conditional_t<std::is_integral_v<T>,
 // Calls `visit(block, first, width)` for each band of lines.
 template <class Visit> void forEachBand(size_t outer, size_t work, size_t inner, const Visit& visit) {
   const size_t bands = divideUp(inner, band);
-  parallelRanges(checkedProduct(outer, bands), elementGrain / larger(work * smaller(inner, band), 1), [&](size_t begin, size_t end) {
-    for (size_t task = begin; task < end; task++) {
-      const size_t first = task % bands * band;
-      visit(task / bands, first, smaller(band, inner - first));
-    }
-  });
+  parallelRanges(checkedProduct(outer, bands), elementGrain / larger(work * smaller(inner, band), 1),
+                 [&](size_t begin, size_t end) {
+                   for (size_t task = begin; task < end; task++) {
+                     const size_t first = task % bands * band;
+                     visit(task / bands, first, smaller(band, inner - first));
+                   }
+                 });
 }
 
 // Four chains hide the latency of each step.
@@ -35,7 +39,8 @@ template <Binary operation, class T> Accumulator<T> foldContiguous(const T* line
   if (length >= 8) {
     Sum chains[4] = {Sum(line[0]), Sum(line[1]), Sum(line[2]), Sum(line[3])};
     for (k = 4; k + 4 <= length; k += 4) {
-      SPARSEC_UNROLL for (size_t i = 0; i < 4; i++) chains[i] = combine<operation, Sum>(chains[i], line[k + i]);
+      SPARSEC_UNROLL for (size_t i = 0; i < 4; i++)
+        chains[i] = combine<operation, Sum>(chains[i], line[k + i]);
     }
     result = combine<operation>(combine<operation>(chains[0], chains[1]), combine<operation>(chains[2], chains[3]));
   }
@@ -43,7 +48,8 @@ template <Binary operation, class T> Accumulator<T> foldContiguous(const T* line
   return result;
 }
 
-template <Binary operation, class T> void foldLines(const T* input, T* output, size_t outer, size_t length, size_t inner) {
+template <Binary operation, class T>
+void foldLines(const T* input, T* output, size_t outer, size_t length, size_t inner) {
   forEachBand(outer, length, inner, [&](size_t block, size_t first, size_t width) {
     const T* lines = input + block * length * inner + first;
     if (inner == 1) {
@@ -53,7 +59,8 @@ template <Binary operation, class T> void foldLines(const T* input, T* output, s
     Accumulator<T> results[band];
     for (size_t i = 0; i < width; i++) results[i] = lines[i];
     for (size_t k = 1; k < length; k++) {
-      for (size_t i = 0; i < width; i++) results[i] = combine<operation, Accumulator<T>>(results[i], lines[k * inner + i]);
+      for (size_t i = 0; i < width; i++)
+        results[i] = combine<operation, Accumulator<T>>(results[i], lines[k * inner + i]);
     }
     for (size_t i = 0; i < width; i++) output[block * inner + first + i] = results[i];
   });
@@ -63,13 +70,17 @@ void reduceLines(int code, AnyIn input, AnyArray output, size_t outer, size_t le
   require(length > 0, "a line is empty");
   withLines(input, checkedProduct(outer, length, inner), [&](auto* source) {
     auto* target = output.as<std::remove_pointer_t<decltype(source)>>().first(outer * inner);
-    const auto fold = [&](auto operation) { foldLines<decltype(operation)::value>(source, target, outer, length, inner); };
-    require(withBinary<Binary::add, Binary::multiply, Binary::minimum, Binary::maximum>(code, fold), "unknown operation");
+    const auto fold = [&](auto operation) {
+      foldLines<decltype(operation)::value>(source, target, outer, length, inner);
+    };
+    require(withBinary<Binary::add, Binary::multiply, Binary::minimum, Binary::maximum>(code, fold),
+            "unknown operation");
   });
 }
 SPARSEC_KERNEL(reduceLines);
 
-void locateExtremes(AnyIn input, Out<int64_t> output, size_t outer, size_t length, size_t inner, bool largest, bool last) {
+void locateExtremes(AnyIn input, Out<int64_t> output, size_t outer, size_t length, size_t inner, bool largest,
+                    bool last) {
   require(length > 0, "a line is empty");
   int64_t* target = output.first(checkedProduct(outer, inner));
   withLines(input, checkedProduct(outer, length, inner), [&](auto* source) {
@@ -80,7 +91,8 @@ void locateExtremes(AnyIn input, Out<int64_t> output, size_t outer, size_t lengt
         size_t best = 0;
         for (size_t k = 1; k < length; k++) {
           const auto candidate = line[k * inner];
-          if ((largest ? candidate > holder : candidate < holder) || (last && candidate == holder)) holder = candidate, best = k;
+          if ((largest ? candidate > holder : candidate < holder) || (last && candidate == holder))
+            holder = candidate, best = k;
         }
         target[block * inner + i] = best;
       }
@@ -89,7 +101,8 @@ void locateExtremes(AnyIn input, Out<int64_t> output, size_t outer, size_t lengt
 }
 SPARSEC_KERNEL(locateExtremes);
 
-void cumulativeSums(AnyIn input, AnyArray output, size_t outer, size_t length, size_t inner, bool exclusive, bool reverse) {
+void cumulativeSums(AnyIn input, AnyArray output, size_t outer, size_t length, size_t inner, bool exclusive,
+                    bool reverse) {
   const size_t count = checkedProduct(outer, length, inner);
   withLines(input, count, [&](auto* source) {
     using T = std::remove_pointer_t<decltype(source)>;
@@ -110,8 +123,8 @@ void cumulativeSums(AnyIn input, AnyArray output, size_t outer, size_t length, s
 }
 SPARSEC_KERNEL(cumulativeSums);
 
-void interpolateLines(In<float> input, Out<float> output, size_t outer, size_t length, size_t inner, In<int32_t> taps, size_t width,
-                      In<float> tapWeights) {
+void interpolateLines(In<float> input, Out<float> output, size_t outer, size_t length, size_t inner, In<int32_t> taps,
+                      size_t width, In<float> tapWeights) {
   require(width > 0, "a window is empty");
   const size_t windows = taps.size / width;
   const float* source = input.first(checkedProduct(outer, length, inner));

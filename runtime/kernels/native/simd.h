@@ -47,7 +47,8 @@ template <class T> SPARSEC_INLINE Vector<T> loadPartial(const T* source, size_t 
 #else
 #if defined(SPARSEC_AVX2)
   if constexpr (sizeof(T) >= 4) {
-    return (Vector<T>)_mm256_maskload_ps((const float*)source, (__m256i)(laneIndices() < int32_t(count * sizeof(T) / 4)));
+    return (Vector<T>)_mm256_maskload_ps((const float*)source,
+                                         (__m256i)(laneIndices() < int32_t(count * sizeof(T) / 4)));
   }
 #endif
   Vector<T> value{};
@@ -92,7 +93,9 @@ SPARSEC_INLINE Floats max(Floats a, Floats b) { return _mm256_max_ps(a, b); }
 template <class Mask, class V> SPARSEC_INLINE V select(Mask mask, V yes, V no) { return mask ? yes : no; }
 SPARSEC_INLINE Floats abs(Floats x) { return (Floats)((Ints)x & INT32_MAX); }
 SPARSEC_INLINE Doubles abs(Doubles x) { return (Doubles)((Vector<int64_t>)x & INT64_MAX); }
-SPARSEC_INLINE Floats copySign(Floats magnitude, Floats sign) { return (Floats)((Ints)abs(magnitude) | ((Ints)sign & INT32_MIN)); }
+SPARSEC_INLINE Floats copySign(Floats magnitude, Floats sign) {
+  return (Floats)((Ints)abs(magnitude) | ((Ints)sign & INT32_MIN));
+}
 SPARSEC_INLINE Floats toFloats(Ints x) { return __builtin_convertvector(x, Floats); }
 SPARSEC_INLINE Ints truncateToInts(Floats x) { return __builtin_convertvector(x, Ints); }
 
@@ -107,14 +110,22 @@ template <class V, class Combine> SPARSEC_INLINE auto reduce(V value, Combine co
     return reduce(combine(halves[0], halves[1]), combine);
   }
 }
-template <class V> SPARSEC_INLINE auto reduceSum(V value) { return reduce(value, [](auto a, auto b) { return a + b; }); }
-template <class V> SPARSEC_INLINE auto reduceMax(V value) { return reduce(value, [](auto a, auto b) { return max(a, b); }); }
-template <class V> SPARSEC_INLINE auto reduceMin(V value) { return reduce(value, [](auto a, auto b) { return min(a, b); }); }
+template <class V> SPARSEC_INLINE auto reduceSum(V value) {
+  return reduce(value, [](auto a, auto b) { return a + b; });
+}
+template <class V> SPARSEC_INLINE auto reduceMax(V value) {
+  return reduce(value, [](auto a, auto b) { return max(a, b); });
+}
+template <class V> SPARSEC_INLINE auto reduceMin(V value) {
+  return reduce(value, [](auto a, auto b) { return min(a, b); });
+}
 
 // Horner's rule; the coefficients come lowest power first.
 template <class... Rest> SPARSEC_INLINE Floats polynomial(Floats x, float first, Rest... rest) {
-  if constexpr (sizeof...(Rest) == 0) return broadcast(first);
-  else return fma(polynomial(x, rest...), x, broadcast(first));
+  if constexpr (sizeof...(Rest) == 0)
+    return broadcast(first);
+  else
+    return fma(polynomial(x, rest...), x, broadcast(first));
 }
 
 // The relative error is about 2e-7. Results below 2e-38 are zero, so that no subnormal slows what follows.
@@ -145,7 +156,8 @@ SPARSEC_INLINE Floats erfTail(Floats x) {
 }
 
 SPARSEC_INLINE Floats erf(Floats x) {
-  const Floats series = x * 1.12837917f * polynomial(x * x, 1.0f, -1.0f / 3, 1.0f / 10, -1.0f / 42, 1.0f / 216, -1.0f / 1320);
+  const Floats series =
+      x * 1.12837917f * polynomial(x * x, 1.0f, -1.0f / 3, 1.0f / 10, -1.0f / 42, 1.0f / 216, -1.0f / 1320);
   return abs(x) < 0.5f ? series : copySign(1.0f - erfTail(abs(x)), x);
 }
 

@@ -5,7 +5,8 @@ namespace {
 
 using namespace simd;
 
-void accumulateColumns(In<float> x, size_t rows, size_t cols, size_t stride, OptionalOut<double> sums, OptionalOut<double> squares) {
+void accumulateColumns(In<float> x, size_t rows, size_t cols, size_t stride, OptionalOut<double> sums,
+                       OptionalOut<double> squares) {
   constexpr size_t width = lanesOf<double>, rowsAtOnce = 8;
   const float* values = x.matrix(rows, cols, stride);
   double *sumData = sums.first(cols), *squareData = squares.first(cols);

@@ -12,7 +12,8 @@ template <size_t width, class T> void pack(Operand<T> source, size_t count, size
   if (rest > 0) std::memset(target + whole * depth, 0, width * depth * sizeof(T));
   if (source.depthStride == 1) {
     for (size_t i = 0; i < count; i += width) {
-      transposeBlock(source.data + i * source.stride, source.stride, smaller(width, count - i), depth, target + i * depth, width);
+      transposeBlock(source.data + i * source.stride, source.stride, smaller(width, count - i), depth,
+                     target + i * depth, width);
     }
     return;
   }
@@ -51,23 +52,21 @@ template <size_t rows, bool loose, class T> void multiplyTile(const Tile<T>& til
   }
   constexpr size_t half = lanesOf<T>;
   Vector<T> low[rows], high[rows];
-  SPARSEC_UNROLL
-  for (size_t r = 0; r < rows; r++) {
+  SPARSEC_UNROLL for (size_t r = 0; r < rows; r++) {
     low[r] = tile.accumulate ? load(tile.sums + r * tile.sumStride) : Vector<T>{};
     high[r] = tile.accumulate ? load(tile.sums + r * tile.sumStride + half) : Vector<T>{};
   }
   const T *strip = tile.strip, *panel = tile.panel;
   ptrdiff_t starts[rows];
-  SPARSEC_UNROLL
-  for (size_t r = 0; r < rows; r++) starts[r] = loose ? tile.starts[r] : r;
+  SPARSEC_UNROLL for (size_t r = 0; r < rows; r++)
+    starts[r] = loose ? tile.starts[r] : r;
   const char* upcoming = tile.upcoming;
   const size_t upcomingStep = tile.upcomingStep;
   const auto step = [&]() __attribute__((always_inline)) {
     __builtin_prefetch(upcoming, 0, 2);
     if constexpr (2 * vectorBytes > 64) __builtin_prefetch(upcoming + 64, 0, 2);
     const Vector<T> first = load(panel), second = load(panel + half);
-    SPARSEC_UNROLL
-    for (size_t r = 0; r < rows; r++) {
+    SPARSEC_UNROLL for (size_t r = 0; r < rows; r++) {
       const Vector<T> factor = broadcast(strip[starts[r]]);
       low[r] = fma(factor, first, low[r]);
       high[r] = fma(factor, second, high[r]);
@@ -81,8 +80,7 @@ template <size_t rows, bool loose, class T> void multiplyTile(const Tile<T>& til
   for (; left > 0; left--) step();
   T* sums = tile.sums;
   const size_t sumStride = tile.sumStride;
-  SPARSEC_UNROLL
-  for (size_t r = 0; r < rows; r++) {
+  SPARSEC_UNROLL for (size_t r = 0; r < rows; r++) {
     store(sums + r * sumStride, low[r]);
     store(sums + r * sumStride + half, high[r]);
   }
@@ -113,26 +111,33 @@ template <class T> void packPanels(Operand<T> source, size_t count, size_t depth
 }
 
 template <class T>
-void multiplyPanel(Strips<T> strips, const T* panel, size_t depth, T* sums, size_t sumStride, bool accumulate, const T* upcoming) {
-  const Tile<T> first{strips.data, panel, nullptr, depth, sums, sumStride, accumulate, reinterpret_cast<const char*>(upcoming), 0};
+void multiplyPanel(Strips<T> strips, const T* panel, size_t depth, T* sums, size_t sumStride, bool accumulate,
+                   const T* upcoming) {
+  const Tile<T> first{
+      strips.data, panel, nullptr, depth, sums, sumStride, accumulate, reinterpret_cast<const char*>(upcoming), 0};
   multiplyTiles<false>(first, strips.rows, tileRows * strips.depth);
 }
 
-void multiplyPanel(LooseRows left, const float* panel, size_t depth, float* sums, size_t sumStride, bool accumulate, const float* upcoming) {
-  const Tile<float> first{left.data, panel, left.starts, depth, sums, sumStride, accumulate, reinterpret_cast<const char*>(upcoming), 0};
+void multiplyPanel(LooseRows left, const float* panel, size_t depth, float* sums, size_t sumStride, bool accumulate,
+                   const float* upcoming) {
+  const Tile<float> first{
+      left.data, panel, left.starts, depth, sums, sumStride, accumulate, reinterpret_cast<const char*>(upcoming), 0};
   multiplyTiles<true>(first, left.rows, 0);
 }
 
 template <class T>
 PackedOperand<T>::PackedOperand(Side side, Operand<T> source, size_t count, size_t depth)
-    : padded(roundUp(count, side == left ? tileRows : panelWidthOf<T>)), depth(depth), storage(checkedProduct(padded, depth)) {
+    : padded(roundUp(count, side == left ? tileRows : panelWidthOf<T>)),
+      depth(depth),
+      storage(checkedProduct(padded, depth)) {
   constexpr size_t group = 192, worthThreads = 1 << 15;
   static_assert(group % tileRows == 0 && group % panelWidthOf<T> == 0);
   const size_t groups = divideUp(count, group), tasks = groups * divideUp(depth, blockDepth);
   parallelRanges(tasks, count * depth < worthThreads ? tasks : 1, [&](size_t begin, size_t end) {
     for (size_t task = begin; task < end; task++) {
       const size_t i = task % groups * group, p = task / groups * blockDepth;
-      (side == left ? packStrips<T> : packPanels<T>)(source.from(i, p), smaller(group, count - i), depthAt(p), at(i, p));
+      (side == left ? packStrips<T> : packPanels<T>)(source.from(i, p), smaller(group, count - i), depthAt(p),
+                                                     at(i, p));
     }
   });
 }
@@ -150,9 +155,9 @@ Blocking::Blocking(size_t rows, size_t cols, size_t depth, size_t maxRows, size_
   colStep = panelsPerBlock * width;
 }
 
-#define SPARSEC_INSTANTIATE(T)                                                           \
-  template void packStrips(Operand<T>, size_t, size_t, T*);                              \
-  template void packPanels(Operand<T>, size_t, size_t, T*);                              \
+#define SPARSEC_INSTANTIATE(T)                                                          \
+  template void packStrips(Operand<T>, size_t, size_t, T*);                             \
+  template void packPanels(Operand<T>, size_t, size_t, T*);                             \
   template void multiplyPanel(Strips<T>, const T*, size_t, T*, size_t, bool, const T*); \
   template struct PackedOperand<T>;
 SPARSEC_INSTANTIATE(float)

@@ -41,7 +41,8 @@ template <class T> struct Strips {
 // sums[rows, panelWidth] (+)= strips · panel, over the first `depth` entries. Each sum is one chain in depth order.
 // `upcoming` is a panel of the same size to prefetch meanwhile; it is never dereferenced.
 template <class T>
-void multiplyPanel(Strips<T> strips, const T* panel, size_t depth, T* sums, size_t sumStride, bool accumulate, const T* upcoming);
+void multiplyPanel(Strips<T> strips, const T* panel, size_t depth, T* sums, size_t sumStride, bool accumulate,
+                   const T* upcoming);
 
 // Rows that are read where they lie: entry (i, p) is data[starts[i] + p].
 struct LooseRows {
@@ -51,7 +52,8 @@ struct LooseRows {
 };
 
 // The same product. With few panels to a row, packing the rows would cost more than it saves.
-void multiplyPanel(LooseRows left, const float* panel, size_t depth, float* sums, size_t sumStride, bool accumulate, const float* upcoming);
+void multiplyPanel(LooseRows left, const float* panel, size_t depth, float* sums, size_t sumStride, bool accumulate,
+                   const float* upcoming);
 
 // A whole operand packed by all threads, in blocks of blockDepth.
 template <class T> struct PackedOperand {

@@ -32,14 +32,20 @@ SPARSEC_INLINE void transposeSquare(const double* source, size_t from, double* t
 
 constexpr size_t blockSize = 64;
 
-template <class T> void transposeTyped(Span<T> source, size_t rows, size_t cols, size_t sourceStride, Span<T> target, size_t targetStride) {
-  transposeLarge(source.matrix(rows, cols, sourceStride), sourceStride, rows, cols, target.matrix(cols, rows, targetStride), targetStride);
+template <class T>
+void transposeTyped(Span<T> source, size_t rows, size_t cols, size_t sourceStride, Span<T> target,
+                    size_t targetStride) {
+  transposeLarge(source.matrix(rows, cols, sourceStride), sourceStride, rows, cols,
+                 target.matrix(cols, rows, targetStride), targetStride);
 }
 
-void transposeMatrix(AnyIn source, size_t rows, size_t cols, size_t sourceStride, AnyArray target, size_t targetStride) {
+void transposeMatrix(AnyIn source, size_t rows, size_t cols, size_t sourceStride, AnyArray target,
+                     size_t targetStride) {
   require(targetStride >= rows, "the target's rows overlap");
-  if (source.is<float>()) transposeTyped(source.as<float>(), rows, cols, sourceStride, target.as<float>(), targetStride);
-  else transposeTyped(source.as<double>(), rows, cols, sourceStride, target.as<double>(), targetStride);
+  if (source.is<float>())
+    transposeTyped(source.as<float>(), rows, cols, sourceStride, target.as<float>(), targetStride);
+  else
+    transposeTyped(source.as<double>(), rows, cols, sourceStride, target.as<double>(), targetStride);
 }
 SPARSEC_KERNEL(transposeMatrix);
 
@@ -55,14 +61,17 @@ template <class T> void mirrorTyped(Span<T> matrix, size_t size, size_t stride) 
 
 void mirrorLower(AnyArray matrix, size_t size, size_t stride) {
   require(stride >= size, "the rows overlap");
-  if (matrix.is<float>()) mirrorTyped(matrix.as<float>(), size, stride);
-  else mirrorTyped(matrix.as<double>(), size, stride);
+  if (matrix.is<float>())
+    mirrorTyped(matrix.as<float>(), size, stride);
+  else
+    mirrorTyped(matrix.as<double>(), size, stride);
 }
 SPARSEC_KERNEL(mirrorLower);
 
 }  // namespace
 
-template <class T> void transposeBlock(const T* source, size_t sourceStride, size_t rows, size_t cols, T* target, size_t targetStride) {
+template <class T>
+void transposeBlock(const T* source, size_t sourceStride, size_t rows, size_t cols, T* target, size_t targetStride) {
   constexpr size_t side = 16 / sizeof(T);
   if (rows < side || cols < side) {
     for (size_t i = 0; i < rows; i++) {
@@ -80,7 +89,8 @@ template <class T> void transposeBlock(const T* source, size_t sourceStride, siz
   }
 }
 
-template <class T> void transposeLarge(const T* source, size_t sourceStride, size_t rows, size_t cols, T* target, size_t targetStride) {
+template <class T>
+void transposeLarge(const T* source, size_t sourceStride, size_t rows, size_t cols, T* target, size_t targetStride) {
   if (rows == 0) return;
   parallelRanges(cols, blockSize, [&](size_t begin, size_t end) {
     for (size_t i = 0; i < rows; i += blockSize) {

@@ -20,7 +20,8 @@ napi_value rangeError(napi_env env, const char* kernel, const char* message) {
   char text[256];
   std::snprintf(text, sizeof text, "%s: %s", kernel, message);
   napi_value string, error = nullptr;
-  if (napi_create_string_utf8(env, text, NAPI_AUTO_LENGTH, &string) == napi_ok) napi_create_range_error(env, nullptr, string, &error);
+  if (napi_create_string_utf8(env, text, NAPI_AUTO_LENGTH, &string) == napi_ok)
+    napi_create_range_error(env, nullptr, string, &error);
   return error;
 }
 
@@ -31,8 +32,10 @@ Argument readArgument(napi_env env, napi_value value) {
   bool flag;
   if (napi_get_value_double(env, value, &argument.number) == napi_ok) {
     argument.kind = Kind::number;
-  } else if (napi_get_typedarray_info(env, value, &elements, &argument.length, &argument.data, nullptr, nullptr) == napi_ok) {
-    if (elements <= napi_biguint64_array) argument.kind = elements == napi_uint8_clamped_array ? Kind::uint8 : Kind(elements);
+  } else if (napi_get_typedarray_info(env, value, &elements, &argument.length, &argument.data, nullptr, nullptr) ==
+             napi_ok) {
+    if (elements <= napi_biguint64_array)
+      argument.kind = elements == napi_uint8_clamped_array ? Kind::uint8 : Kind(elements);
   } else if (napi_get_value_bool(env, value, &flag) == napi_ok) {
     argument.kind = Kind::boolean;
     argument.number = flag;
@@ -71,7 +74,8 @@ napi_value freeBuffers(napi_env env, napi_callback_info info) {
   napi_value buffers, buffer;
   size_t count = 1;
   uint32_t length = 0;
-  if (napi_get_cb_info(env, info, &count, &buffers, nullptr, nullptr) == napi_ok) napi_get_array_length(env, buffers, &length);
+  if (napi_get_cb_info(env, info, &count, &buffers, nullptr, nullptr) == napi_ok)
+    napi_get_array_length(env, buffers, &length);
   for (uint32_t index = 0; index < length && napi_get_element(env, buffers, index, &buffer) == napi_ok; index++) {
     napi_detach_arraybuffer(env, buffer);
   }
@@ -79,7 +83,8 @@ napi_value freeBuffers(napi_env env, napi_callback_info info) {
   return nullptr;
 }
 
-void exportFunction(napi_env env, napi_value exports, const char* name, napi_callback call, const Registration* kernel = nullptr) {
+void exportFunction(napi_env env, napi_value exports, const char* name, napi_callback call,
+                    const Registration* kernel = nullptr) {
   napi_value function;
   napi_create_function(env, name, NAPI_AUTO_LENGTH, call, const_cast<Registration*>(kernel), &function);
   napi_set_named_property(env, exports, name, function);
@@ -89,7 +94,8 @@ void exportFunction(napi_env env, napi_value exports, const char* name, napi_cal
 void pinLibrary() {
 #ifdef _WIN32
   HMODULE module;
-  GetModuleHandleExA(GET_MODULE_HANDLE_EX_FLAG_FROM_ADDRESS | GET_MODULE_HANDLE_EX_FLAG_PIN, reinterpret_cast<LPCSTR>(&pinLibrary), &module);
+  GetModuleHandleExA(GET_MODULE_HANDLE_EX_FLAG_FROM_ADDRESS | GET_MODULE_HANDLE_EX_FLAG_PIN,
+                     reinterpret_cast<LPCSTR>(&pinLibrary), &module);
 #else
   Dl_info library;
   if (dladdr(reinterpret_cast<void*>(&pinLibrary), &library)) dlopen(library.dli_fname, RTLD_LAZY | RTLD_NODELETE);

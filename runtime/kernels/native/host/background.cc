@@ -35,8 +35,10 @@ void complete(napi_env env, napi_status, void* data) {
   const std::unique_ptr<Job> job(static_cast<Job*>(data));
   napi_value nothing;
   napi_get_undefined(env, &nothing);
-  if (job->failure) napi_reject_deferred(env, job->deferred, rangeError(env, job->kernel->name, job->failure));
-  else napi_resolve_deferred(env, job->deferred, nothing);
+  if (job->failure)
+    napi_reject_deferred(env, job->deferred, rangeError(env, job->kernel->name, job->failure));
+  else
+    napi_resolve_deferred(env, job->deferred, nothing);
   napi_delete_reference(env, job->arrays);
   napi_delete_async_work(env, job->work);
 }
@@ -64,7 +66,8 @@ napi_value callInBackground(napi_env env, napi_callback_info info) {
     if (napi_get_element(env, given[1], index, &value) != napi_ok) return nullptr;
     job->arguments[index] = readArgument(env, value);
   }
-  if (napi_create_reference(env, given[1], 1, &job->arrays) != napi_ok || napi_create_promise(env, &job->deferred, &promise) != napi_ok ||
+  if (napi_create_reference(env, given[1], 1, &job->arrays) != napi_ok ||
+      napi_create_promise(env, &job->deferred, &promise) != napi_ok ||
       napi_create_async_work(env, nullptr, given[0], execute, complete, job.get(), &job->work) != napi_ok) {
     return nullptr;
   }

@@ -49,7 +49,9 @@ class Pool {
     unfinished.store(tasks, std::memory_order_relaxed);
     unclaimed.store(tasks);
     if (sleepers.load() > 0) {
-      { std::lock_guard<std::mutex> lock(mutex); }
+      {
+        std::lock_guard<std::mutex> lock(mutex);
+      }
       work.notify_all();
     }
     claimTasks(false);

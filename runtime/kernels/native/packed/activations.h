@@ -34,8 +34,10 @@ template <class Dot> struct Activations {
 
   // A segment's length is a power of two, so that none crosses a block.
   Activations(const Matrix& matrix, const Product& product)
-      : tokens(product.tokens), length(matrix.groups > 1 ? smaller(blockCols, matrix.groupSize & -matrix.groupSize) : blockCols),
-        words(checkedProduct(divideUp(matrix.cols, blockCols), tokens, stride)), roundings(divideUp(matrix.cols, length) * tokens) {
+      : tokens(product.tokens),
+        length(matrix.groups > 1 ? smaller(blockCols, matrix.groupSize & -matrix.groupSize) : blockCols),
+        words(checkedProduct(divideUp(matrix.cols, blockCols), tokens, stride)),
+        roundings(divideUp(matrix.cols, length) * tokens) {
     eachInputSegment(product, length, [&](size_t token, const Segment& segment, const float* source) {
       roundings[segment.index * tokens + token] = Dot::encode(source, segment.length, at(segment, token));
     });
@@ -44,7 +46,9 @@ template <class Dot> struct Activations {
   int32_t* at(const Segment& segment, size_t token) const {
     return &words[(segment.first / blockCols * tokens + token) * stride + wordsIn(segment.first % blockCols)];
   }
-  const Rounding* roundingAt(const Segment& segment, size_t token) const { return &roundings[segment.index * tokens + token]; }
+  const Rounding* roundingAt(const Segment& segment, size_t token) const {
+    return &roundings[segment.index * tokens + token];
+  }
 };
 
 }  // namespace sparsec::panels

@@ -22,7 +22,8 @@ template <class T> SPARSEC_INLINE unsigned nonzeroBits(const T* elements) {
     return unsigned(((((word & low) + low) | word) & ~low) * 0x2040810204081 >> 56);
   } else {
     unsigned bits = 0;
-    SPARSEC_UNROLL for (int i = 0; i < 8; i++) bits |= unsigned(elements[i] != 0) << i;
+    SPARSEC_UNROLL for (int i = 0; i < 8; i++)
+      bits |= unsigned(elements[i] != 0) << i;
     return bits;
   }
 }
@@ -33,7 +34,8 @@ template <class T> size_t countNonzeros(const T* elements, size_t length) {
   size_t count = 0, i = 0;
   while (i + step <= length) {
     Counts counts{};
-    for (const size_t end = smaller(length, i + 255 * step); i + step <= end; i += step) counts -= (Counts)(simd::load(elements + i) != 0);
+    for (const size_t end = smaller(length, i + 255 * step); i + step <= end; i += step)
+      counts -= (Counts)(simd::load(elements + i) != 0);
     for (size_t lane = 0; lane < step; lane++) count += counts[lane];
   }
   for (; i < length; i++) count += elements[i] != 0;
@@ -82,11 +84,13 @@ template <class T> SPARSEC_INLINE void shuffleEight(const T* source, uint64_t in
 #else
   if constexpr (sizeof(T) == 1 && simd::fastLookUp) {
     using Longs = simd::Vector<uint64_t>;
-    return writeAs(target, ((Longs)simd::lookUp((simd::Ints)Longs{readAs<uint64_t>(source)}, (simd::Ints)Longs{indices}))[0]);
+    return writeAs(target,
+                   ((Longs)simd::lookUp((simd::Ints)Longs{readAs<uint64_t>(source)}, (simd::Ints)Longs{indices}))[0]);
   }
   T padded[9] = {};
   std::memcpy(padded, source, 8 * sizeof(T));
-  SPARSEC_UNROLL for (int i = 0; i < 8; i++) target[i] = padded[smaller<size_t>(indices >> 8 * i & 255, 8)];
+  SPARSEC_UNROLL for (int i = 0; i < 8; i++)
+    target[i] = padded[smaller<size_t>(indices >> 8 * i & 255, 8)];
 #endif
 }
 

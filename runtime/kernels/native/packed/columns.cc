@@ -10,9 +10,12 @@ namespace {
 constexpr size_t taskCols = 128, taskSums = 4096, mostTokens = 16, together = 4;
 
 template <class Body> void withCells(const AnyArray& values, const Body& body) {
-  if (values.is<int8_t>()) body(values.as<int8_t>().data);
-  else if (values.is<uint16_t>()) body(values.as<uint16_t>().data);
-  else body(values.as<float>().data);
+  if (values.is<int8_t>())
+    body(values.as<int8_t>().data);
+  else if (values.is<uint16_t>())
+    body(values.as<uint16_t>().data);
+  else
+    body(values.as<float>().data);
 }
 
 SPARSEC_INLINE Floats loadCells(const float* cells) { return load(cells); }
@@ -21,7 +24,8 @@ SPARSEC_INLINE Floats loadCells(const int8_t* cells) { return toFloats(loadBytes
 
 void packColumns(AnyIn elements, size_t rows, size_t cols, AnyArray values) {
   const size_t height = roundUp(rows, panelRows);
-  require(elements.kind == values.kind && elements.size >= checkedProduct(rows, cols) && values.size >= checkedProduct(height, cols),
+  require(elements.kind == values.kind && elements.size >= checkedProduct(rows, cols) &&
+              values.size >= checkedProduct(height, cols),
           "the arrays do not match");
   withCells(values, [&](auto* target) {
     const auto* source = static_cast<decltype(target)>(elements.data);
@@ -41,7 +45,8 @@ struct Slab {
 };
 
 // sums = the columns in [begin, end) that have a nonzero input, times their inputs.
-template <bool single, class T> void addColumns(const Matrix& matrix, const T* cells, const Slab& slab, size_t begin, size_t end, float* sums) {
+template <bool single, class T>
+void addColumns(const Matrix& matrix, const T* cells, const Slab& slab, size_t begin, size_t end, float* sums) {
   constexpr size_t across = smaller<size_t>(parts, 2);
   const size_t tokens = single ? 1 : slab.tokens, count = slab.count;
   const T* columns[taskCols + 2 * together];
@@ -49,7 +54,8 @@ template <bool single, class T> void addColumns(const Matrix& matrix, const T* c
   size_t used = 0;
   for (size_t col = begin; col < end; col++) {
     bool needed = false;
-    for (size_t token = 0; token < tokens; token++) needed |= (factors[token][used] = slab.inputs[token * matrix.paddedCols + col]) != 0;
+    for (size_t token = 0; token < tokens; token++)
+      needed |= (factors[token][used] = slab.inputs[token * matrix.paddedCols + col]) != 0;
     columns[used] = cells + col * matrix.panelCount * panelRows + slab.row;
     used += needed;
   }
@@ -58,21 +64,26 @@ template <bool single, class T> void addColumns(const Matrix& matrix, const T* c
   for (size_t token = 0; token < tokens; token++) std::memset(factors[token] + used, 0, together * sizeof(float));
   for (size_t first = 0; first < used; first += together) {
     const T* own[2 * together];
-    SPARSEC_UNROLL for (size_t i = 0; i < 2 * together; i++) own[i] = columns[first + i];
+    SPARSEC_UNROLL for (size_t i = 0; i < 2 * together; i++)
+      own[i] = columns[first + i];
     for (size_t row = 0; row < count; row += across * lanes) {
       if (row * sizeof(T) % 64 == 0) {
-        SPARSEC_UNROLL for (size_t i = 0; i < together; i++) __builtin_prefetch(own[together + i] + row, 0, 2);
+        SPARSEC_UNROLL for (size_t i = 0; i < together; i++)
+          __builtin_prefetch(own[together + i] + row, 0, 2);
       }
       Floats weights[together * across];
-      SPARSEC_UNROLL for (size_t i = 0; i < together * across; i++) weights[i] = loadCells(own[i / across] + row + i % across * lanes);
+      SPARSEC_UNROLL for (size_t i = 0; i < together * across; i++)
+        weights[i] = loadCells(own[i / across] + row + i % across * lanes);
       for (size_t token = 0; token < tokens; token++) {
         float* const target = sums + token * count + row;
         Floats sum[across];
-        SPARSEC_UNROLL for (size_t i = 0; i < across; i++) sum[i] = load(target + i * lanes);
+        SPARSEC_UNROLL for (size_t i = 0; i < across; i++)
+          sum[i] = load(target + i * lanes);
         SPARSEC_UNROLL for (size_t i = 0; i < together * across; i++) {
           sum[i % across] = fma(weights[i], broadcast(factors[token][first + i / across]), sum[i % across]);
         }
-        SPARSEC_UNROLL for (size_t i = 0; i < across; i++) store(target + i * lanes, sum[i]);
+        SPARSEC_UNROLL for (size_t i = 0; i < across; i++)
+          store(target + i * lanes, sum[i]);
       }
     }
   }
@@ -83,7 +94,8 @@ void multiplyColumns(const Matrix& matrix, const Slab& slab, size_t first, float
   const size_t last = smaller(first + taskCols, matrix.paddedCols);
   const auto add = [&](size_t begin, size_t end, float* sums) {
     withCells(matrix.values, [&](const auto* cells) {
-      slab.tokens == 1 ? addColumns<true>(matrix, cells, slab, begin, end, sums) : addColumns<false>(matrix, cells, slab, begin, end, sums);
+      slab.tokens == 1 ? addColumns<true>(matrix, cells, slab, begin, end, sums)
+                       : addColumns<false>(matrix, cells, slab, begin, end, sums);
     });
   };
   if (!matrix.scales) return add(first, last, totals);
@@ -110,16 +122,22 @@ void multiplyTokens(const Product& product, size_t token, size_t tokens, const f
   const Matrix& matrix = product.matrix;
   const size_t height = matrix.panelCount * panelRows, slabRows = taskSums / tokens / bandRows * bandRows;
   const size_t across = divideUp(matrix.cols, taskCols), down = divideUp(height, slabRows);
-  const auto slabAt = [&](size_t index) { return Slab{index * slabRows, smaller(slabRows, height - index * slabRows), tokens, inputs}; };
+  const auto slabAt = [&](size_t index) {
+    return Slab{index * slabRows, smaller(slabRows, height - index * slabRows), tokens, inputs};
+  };
   Scratch<float> totals(checkedProduct(down, across, taskSums));
-  parallelFor(down * across, [&](size_t task) { multiplyColumns(matrix, slabAt(task / across), task % across * taskCols, &totals[task * taskSums]); });
+  parallelFor(down * across, [&](size_t task) {
+    multiplyColumns(matrix, slabAt(task / across), task % across * taskCols, &totals[task * taskSums]);
+  });
   parallelFor(down, [&](size_t index) {
     const Slab slab = slabAt(index);
     float* const sums = &totals[index * across * taskSums];
     for (size_t task = 1; task < across; task++) {
-      for (size_t at = 0; at < tokens * slab.count; at += lanes) store(sums + at, load(sums + at) + load(sums + task * taskSums + at));
+      for (size_t at = 0; at < tokens * slab.count; at += lanes)
+        store(sums + at, load(sums + at) + load(sums + task * taskSums + at));
     }
-    for (size_t t = 0; t < tokens; t++) product.finish(token + t, slab.row / panelRows, slab.count / panelRows, sums + t * slab.count);
+    for (size_t t = 0; t < tokens; t++)
+      product.finish(token + t, slab.row / panelRows, slab.count / panelRows, sums + t * slab.count);
   });
 }
 
@@ -128,9 +146,10 @@ void multiplyTokens(const Product& product, size_t token, size_t tokens, const f
 void skippingProduct(const Product& product) {
   const Matrix& matrix = product.matrix;
   Scratch<float> inputs(checkedProduct(product.tokens, matrix.paddedCols));
-  eachInputSegment(product, matrix.segmentLength(taskCols), [&](size_t token, const Segment& segment, const float* source) {
-    std::memcpy(&inputs[token * matrix.paddedCols + segment.first], source, segment.length * sizeof(float));
-  });
+  eachInputSegment(
+      product, matrix.segmentLength(taskCols), [&](size_t token, const Segment& segment, const float* source) {
+        std::memcpy(&inputs[token * matrix.paddedCols + segment.first], source, segment.length * sizeof(float));
+      });
   for (size_t token = 0; token < product.tokens; token += mostTokens) {
     multiplyTokens(product, token, smaller(mostTokens, product.tokens - token), &inputs[token * matrix.paddedCols]);
   }
@@ -151,7 +170,8 @@ void gatherColumns(const Matrix& matrix, size_t panel, size_t panels, void* cell
         } else {
           SPARSEC_EACH_PART {
             Vector<uint32_t> quads{};
-            SPARSEC_UNROLL for (int j = 0; j < 4; j++) quads |= (Vector<uint32_t>)(loadBytes(from + j * height + part * lanes) & 255) << 8 * j;
+            SPARSEC_UNROLL for (int j = 0; j < 4; j++)
+              quads |= (Vector<uint32_t>)(loadBytes(from + j * height + part * lanes) & 255) << 8 * j;
             writeAs(to + part * vectorBytes, quads);
           }
         }

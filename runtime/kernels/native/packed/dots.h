@@ -30,7 +30,8 @@ inline float largestMagnitude(const float* source, size_t count) {
 SPARSEC_INLINE Ints nearestInts(Floats values) { return ((Ints)(values + 12582912.0f) & 0x7fffff) - 0x400000; }
 
 // Calls put(index, codes) with codes of at most `limit`.
-template <class Put> SPARSEC_INLINE Rounding roundInputs(const float* source, size_t count, float limit, const Put& put) {
+template <class Put>
+SPARSEC_INLINE Rounding roundInputs(const float* source, size_t count, float limit, const Put& put) {
   const float largest = largestMagnitude(source, count), inverse = limit / largest;
   Vector<uint32_t> sums{};
   for (size_t i = 0; i < count; i += lanes) {
@@ -58,7 +59,9 @@ struct FloatDot {
   static constexpr size_t depth = 1, words = 1;
 
   static SPARSEC_INLINE Floats operand(Ints cells, size_t = 0, Ints = Ints{}) { return (Floats)cells; }
-  static SPARSEC_INLINE Floats add(Floats weights, Ints inputs, Floats sum) { return fma(weights, (Floats)inputs, sum); }
+  static SPARSEC_INLINE Floats add(Floats weights, Ints inputs, Floats sum) {
+    return fma(weights, (Floats)inputs, sum);
+  }
   static Rounding encode(const float* source, size_t count, int32_t* target) {
     for (size_t i = 0; i < count; i += lanes) store(target + i, (Ints)load(source + i));
     return {1, 0};
@@ -99,7 +102,8 @@ struct WideDot {
 
   static Rounding encode(const float* source, size_t count, int32_t* target) {
     return roundInputs(source, count, 32767, [target](size_t i, Ints codes) {
-      writeAs(target + i / 2, __builtin_convertvector(pickLanes<0, 2, 1, 3>(codes, codes), VectorOf<int16_t, vectorBytes / 2>::Type));
+      writeAs(target + i / 2,
+              __builtin_convertvector(pickLanes<0, 2, 1, 3>(codes, codes), VectorOf<int16_t, vectorBytes / 2>::Type));
     });
   }
 };
@@ -129,7 +133,8 @@ struct NarrowDot {
     return (Ints)vdotq_s32((int32x4_t)sum, (int8x16_t)weights, (int8x16_t)inputs);
 #else
     const int8x16_t first = (int8x16_t)weights, second = (int8x16_t)inputs;
-    return (Ints)vpadalq_s16((int32x4_t)sum, vpaddq_s16(vmull_s8(vget_low_s8(first), vget_low_s8(second)), vmull_high_s8(first, second)));
+    return (Ints)vpadalq_s16(
+        (int32x4_t)sum, vpaddq_s16(vmull_s8(vget_low_s8(first), vget_low_s8(second)), vmull_high_s8(first, second)));
 #endif
   }
 #elif defined(SPARSEC_AVX2)
@@ -146,13 +151,18 @@ struct NarrowDot {
   struct Operand {
     Ints even, odd;
   };
-  static SPARSEC_INLINE Operand prepared(Ints codes) { return {WideDot::operand(codes, 0), WideDot::operand(codes, 1)}; }
+  static SPARSEC_INLINE Operand prepared(Ints codes) {
+    return {WideDot::operand(codes, 0), WideDot::operand(codes, 1)};
+  }
   static SPARSEC_INLINE Ints add(const Operand& weights, Ints inputs, Ints sum) {
-    return WideDot::add(weights.odd, WideDot::operand(inputs, 1), WideDot::add(weights.even, WideDot::operand(inputs, 0), sum));
+    return WideDot::add(weights.odd, WideDot::operand(inputs, 1),
+                        WideDot::add(weights.even, WideDot::operand(inputs, 0), sum));
   }
 #endif
 
-  static SPARSEC_INLINE Operand operand(Ints cells, size_t = 0, Ints offsets = Ints{}) { return prepared((Ints)((Bytes)cells - (Bytes)offsets)); }
+  static SPARSEC_INLINE Operand operand(Ints cells, size_t = 0, Ints offsets = Ints{}) {
+    return prepared((Ints)((Bytes)cells - (Bytes)offsets));
+  }
   static SPARSEC_INLINE void put(void* target, Ints codes) { storeBytes(target, biased ? codes + 128 : codes); }
   static Rounding encode(const float* source, size_t count, int32_t* target) {
     return roundInputs(source, count, 127, [target](size_t i, Ints codes) { put(target + i / 4, codes); });
@@ -169,7 +179,8 @@ template <class T> SPARSEC_INLINE T inRegister(T value) {
 #if defined(SPARSEC_AVX2)
   if constexpr (std::is_pointer_v<T>) asm("" : "+r"(value));
 #if !defined(SPARSEC_AVX512)
-  else if constexpr (sizeof(T) == vectorBytes) asm("" : "+x"(value));
+  else if constexpr (sizeof(T) == vectorBytes)
+    asm("" : "+x"(value));
 #endif
 #endif
   return value;

@@ -4,16 +4,20 @@
 namespace sparsec::panels {
 namespace {
 
-// Calls visit(cell, panel, the stretch's weights as [column][panelRows], its units) for each stretch of a band's panels.
-template <class Visit> void eachStretch(const Matrix& matrix, const ListGrid& grid, size_t band, bool scaled, const Visit& visit) {
+// Calls visit(cell, panel, the stretch's weights as [column][panelRows], its units) for each stretch of a band's
+// panels.
+template <class Visit>
+void eachStretch(const Matrix& matrix, const ListGrid& grid, size_t band, bool scaled, const Visit& visit) {
   constexpr size_t panels = listRows / panelRows;
   Scratch<float> weights(panelRows * matrix.paddedCols);
   for (size_t panel = band * panels; panel < smaller((band + 1) * panels, matrix.panelCount); panel++) {
     expandPanel(matrix, panel, scaled, weights.data);
-    std::memset(weights.data + matrix.cols * panelRows, 0, (matrix.paddedCols - matrix.cols) * panelRows * sizeof(float));
+    std::memset(weights.data + matrix.cols * panelRows, 0,
+                (matrix.paddedCols - matrix.cols) * panelRows * sizeof(float));
     for (size_t stretch = 0; stretch < grid.stretches; stretch++) {
       const size_t first = stretch * grid.stretchCols;
-      visit(band * grid.stretches + stretch, panel, &weights[first * panelRows], divideUp(smaller(grid.stretchCols, matrix.cols - first), grid.depth));
+      visit(band * grid.stretches + stretch, panel, &weights[first * panelRows],
+            divideUp(smaller(grid.stretchCols, matrix.cols - first), grid.depth));
     }
   }
 }
@@ -31,7 +35,8 @@ void sortHeads(Head* heads) {
   Head sorted[listRows];
   for (size_t row = 0; row < listRows; row++) firsts[stretchUnits + 1 - heads[row].count]++;
   for (size_t i = 1; i <= stretchUnits; i++) firsts[i] += firsts[i - 1];
-  for (size_t row = 0; row < listRows; row++) sorted[firsts[stretchUnits - heads[row].count]++] = {uint8_t(row), heads[row].count};
+  for (size_t row = 0; row < listRows; row++)
+    sorted[firsts[stretchUnits - heads[row].count]++] = {uint8_t(row), heads[row].count};
   std::memcpy(heads, sorted, sizeof sorted);
 }
 
@@ -52,19 +57,22 @@ size_t countLists(SPARSEC_PANEL_PARAMETERS, size_t depth, bool scaled, Out<uint8
         }
       }
     });
-    for (size_t stretch = 0; stretch < grid.stretches; stretch++) sortHeads(heads + (band * grid.stretches + stretch) * listRows);
+    for (size_t stretch = 0; stretch < grid.stretches; stretch++)
+      sortHeads(heads + (band * grid.stretches + stretch) * listRows);
   });
   for (size_t cell = 0; cell < grid.cells; cell++) firsts[cell + 1] += firsts[cell];
   return firsts[grid.cells];
 }
 SPARSEC_KERNEL(countLists);
 
-void packLists(SPARSEC_PANEL_PARAMETERS, size_t depth, In<uint8_t> headBytes, In<uint32_t> firsts, Out<uint8_t> places, AnyArray entries) {
+void packLists(SPARSEC_PANEL_PARAMETERS, size_t depth, In<uint8_t> headBytes, In<uint32_t> firsts, Out<uint8_t> places,
+               AnyArray entries) {
   const Matrix matrix(SPARSEC_PANEL_ARGUMENTS);
   const ListGrid grid(rows, cols, depth);
   const Head* const heads = grid.headsIn(headBytes);
   const bool scaled = entries.is<float>();
-  require(scaled ? depth == 1 : entries.is<int8_t>() && matrix.integer() && !outliers, "the entries do not suit the matrix");
+  require(scaled ? depth == 1 : entries.is<int8_t>() && matrix.integer() && !outliers,
+          "the entries do not suit the matrix");
   firsts.first(grid.cells);
   const size_t room = smaller(places.size, entries.size / depth);
   parallelFor(grid.bands, [&](size_t band) {
@@ -92,8 +100,11 @@ void packLists(SPARSEC_PANEL_PARAMETERS, size_t depth, In<uint8_t> headBytes, In
             const size_t unit = 32 * word + size_t(__builtin_ctz(bits));
             const float* weight = weights + unit * depth * panelRows + row;
             places[next] = uint8_t(unit);
-            if (scaled) static_cast<float*>(entries.data)[next] = *weight;
-            else for (size_t i = 0; i < depth; i++) static_cast<int8_t*>(entries.data)[next * depth + i] = int8_t(int(weight[i * panelRows]));
+            if (scaled)
+              static_cast<float*>(entries.data)[next] = *weight;
+            else
+              for (size_t i = 0; i < depth; i++)
+                static_cast<int8_t*>(entries.data)[next * depth + i] = int8_t(int(weight[i * panelRows]));
           }
         }
       }

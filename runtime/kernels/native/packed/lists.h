@@ -16,13 +16,17 @@ struct ListGrid {
   size_t depth, stretchCols, bands, stretches, cells;
 
   ListGrid(size_t rows, size_t cols, size_t depth)
-      : depth(depth), stretchCols(stretchUnits * (depth == 4 ? 4 : 1)), bands(divideUp(rows, listRows)), stretches(divideUp(cols, stretchCols)),
+      : depth(depth),
+        stretchCols(stretchUnits * (depth == 4 ? 4 : 1)),
+        bands(divideUp(rows, listRows)),
+        stretches(divideUp(cols, stretchCols)),
         cells(checkedProduct(bands, stretches)) {
     require((depth == 1 || depth == 4) && cells > 0, "the matrix is empty, or a unit is neither one weight nor four");
   }
 
   template <class Byte> auto* headsIn(Span<Byte> bytes) const {
-    return reinterpret_cast<std::conditional_t<std::is_const_v<Byte>, const Head, Head>*>(bytes.first(checkedProduct(cells, listRows, sizeof(Head))));
+    return reinterpret_cast<std::conditional_t<std::is_const_v<Byte>, const Head, Head>*>(
+        bytes.first(checkedProduct(cells, listRows, sizeof(Head))));
   }
 };
 

@@ -7,7 +7,8 @@ namespace {
 template <class Byte> struct Bitmask {
   size_t stride;
   Byte* bytes;
-  Bitmask(Span<Byte> span, size_t rows, size_t cols) : stride(divideUp(cols, 8)), bytes(span.first(checkedProduct(rows, stride))) {}
+  Bitmask(Span<Byte> span, size_t rows, size_t cols)
+      : stride(divideUp(cols, 8)), bytes(span.first(checkedProduct(rows, stride))) {}
   unsigned at(size_t row, size_t col) const { return bytes[row * stride + col / 8] >> col % 8 & 1; }
   void put(size_t row, size_t col, unsigned bit) const { bytes[row * stride + col / 8] |= uint8_t(bit << col % 8); }
 };
@@ -22,7 +23,8 @@ void packMask(In<uint8_t> mask, size_t rows, size_t cols, Out<uint8_t> target) {
   mask.first(checkedProduct(rows, cols));
   for (size_t row = 0; row < rows; row++) {
     size_t col = 0;
-    for (; col + 8 <= cols; col += 8) bitmask.bytes[row * bitmask.stride + col / 8] = uint8_t(nonzeroBits(&mask[row * cols + col]));
+    for (; col + 8 <= cols; col += 8)
+      bitmask.bytes[row * bitmask.stride + col / 8] = uint8_t(nonzeroBits(&mask[row * cols + col]));
     for (; col < cols; col++) bitmask.put(row, col, mask[row * cols + col] != 0);
   }
 }
@@ -46,7 +48,8 @@ double countKept(In<uint8_t> source, size_t rows, size_t cols) {
 }
 SPARSEC_KERNEL(countKept);
 
-bool maskToChoices(In<uint8_t> source, size_t rows, size_t cols, size_t width, In<uint16_t> patterns, Out<uint8_t> choices) {
+bool maskToChoices(In<uint8_t> source, size_t rows, size_t cols, size_t width, In<uint16_t> patterns,
+                   Out<uint8_t> choices) {
   const Bitmask bitmask(source, rows, cols);
   const size_t units = unitsOf(cols, width);
   require(width <= 16 && patterns.size <= 256, "too many patterns");
@@ -68,7 +71,8 @@ bool maskToChoices(In<uint8_t> source, size_t rows, size_t cols, size_t width, I
 }
 SPARSEC_KERNEL(maskToChoices);
 
-bool choicesToMask(In<uint8_t> choices, size_t rows, size_t cols, size_t width, In<uint16_t> patterns, Out<uint8_t> target) {
+bool choicesToMask(In<uint8_t> choices, size_t rows, size_t cols, size_t width, In<uint16_t> patterns,
+                   Out<uint8_t> target) {
   const Bitmask bitmask(target, rows, cols);
   const size_t units = unitsOf(cols, width);
   require(width <= 16 && patterns.size <= 256, "too many patterns");
@@ -117,7 +121,8 @@ void blocksToMask(In<uint8_t> source, size_t rows, size_t cols, size_t height, s
   parallelFor(divideUp(rows, height), [=](size_t band) {
     const size_t first = band * height;
     for (size_t unit = 0; unit < units; unit++) {
-      for (size_t i = 0, bit = blocks.at(band, unit); i < width; i++) bitmask.put(first, unit * width + i, unsigned(bit));
+      for (size_t i = 0, bit = blocks.at(band, unit); i < width; i++)
+        bitmask.put(first, unit * width + i, unsigned(bit));
     }
     for (size_t row = first + 1; row < smaller(rows, first + height); row++) {
       std::memcpy(bitmask.bytes + row * bitmask.stride, bitmask.bytes + first * bitmask.stride, bitmask.stride);

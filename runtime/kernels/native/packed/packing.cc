@@ -44,7 +44,8 @@ bool roundToCodes(In<float> values, size_t rows, size_t cols, size_t groupSize, 
       const Floats steps = min(max(value / scales[group], broadcast(-512.0f)), broadcast(512.0f));
       const Ints whole = truncateToInts(steps);
       const Floats rest = steps - toFloats(whole);
-      const Ints code = min(max(whole - (rest >= 0.5f) + (rest < -0.5f) + zero, broadcast(-limit)), broadcast(limit - 1));
+      const Ints code =
+          min(max(whole - (rest >= 0.5f) + (rest < -0.5f) + zero, broadcast(-limit)), broadcast(limit - 1));
       for (size_t lane = 0; lane < smaller(lanes, count - i); lane++) codes[first + i + lane] = int8_t(code[lane]);
     }
     if (reduceMax(largest) >= 0x7f800000) __atomic_store_n(&finite, false, __ATOMIC_RELAXED);
@@ -70,8 +71,8 @@ bool finiteHalves(In<uint16_t> halves) {
 }
 SPARSEC_KERNEL(finiteHalves);
 
-void scaleCodes(In<int8_t> codes, size_t rows, size_t cols, size_t groupSize, In<float> scales, OptionalIn<int8_t> zeros,
-                Out<float> values) {
+void scaleCodes(In<int8_t> codes, size_t rows, size_t cols, size_t groupSize, In<float> scales,
+                OptionalIn<int8_t> zeros, Out<float> values) {
   values.first(checkedProduct(rows, cols));
   codes.first(rows * cols);
   scales.first(rows * groupsOf(cols, groupSize));
@@ -149,14 +150,16 @@ bool sameBytes(In<uint8_t> first, In<uint8_t> second) {
 SPARSEC_KERNEL(sameBytes);
 
 // Calls visit(row, its mask, the index of its first kept value) in parallel, once the counts are known to fit.
-template <class Visit> void eachMaskedRow(In<uint8_t> bitmask, size_t rows, size_t cols, size_t kept, const Visit& visit) {
+template <class Visit>
+void eachMaskedRow(In<uint8_t> bitmask, size_t rows, size_t cols, size_t kept, const Visit& visit) {
   const size_t stride = divideUp(cols, 8), tasks = divideUp(rows, rowsPerTask);
   bitmask.first(checkedProduct(rows, stride));
   Scratch<size_t> starts(tasks + 1);
   starts[0] = 0;
   for (size_t task = 0; task < tasks; task++) {
     const size_t first = task * rowsPerTask;
-    starts[task + 1] = starts[task] + countBits(bitmask.data + first * stride, smaller(rowsPerTask, rows - first) * stride);
+    starts[task + 1] =
+        starts[task] + countBits(bitmask.data + first * stride, smaller(rowsPerTask, rows - first) * stride);
   }
   require(starts[tasks] <= kept, "the mask keeps more values than there are");
   parallelRanges(rows, rowsPerTask, [&](size_t begin, size_t end) {
@@ -186,7 +189,8 @@ SPARSEC_KERNEL(collectKept);
 void spreadKept(AnyIn kept, In<uint8_t> bitmask, size_t rows, size_t cols, size_t groupSize, OptionalIn<int8_t> zeros,
                 AnyArray dense) {
   require(dense.kind == kept.kind && dense.size >= checkedProduct(rows, cols), "the arrays do not match");
-  require(!zeros || (dense.is<int8_t>() && (groupSize >= cols || groupSize % 8 == 0)), "zero points do not suit these elements");
+  require(!zeros || (dense.is<int8_t>() && (groupSize >= cols || groupSize % 8 == 0)),
+          "zero points do not suit these elements");
   const size_t groups = groupsOf(cols, groupSize), available = kept.size;
   zeros.first(rows * groups);
   withElementType(dense.elementBytes(), [&](auto zero) {

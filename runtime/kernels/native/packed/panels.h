@@ -10,7 +10,7 @@ namespace sparsec::panels {
 constexpr size_t panelRows = 16;
 constexpr size_t parts = panelRows / lanes;  // Vectors across a panel.
 constexpr size_t bandPanels = 4, bandRows = bandPanels * panelRows;
-constexpr size_t longestSegment = 128;       // 128 * 255 * 32767 fits in an int32.
+constexpr size_t longestSegment = 128;  // 128 * 255 * 32767 fits in an int32.
 constexpr size_t longestWindowSegment = 1024;
 // Room after the values of a bitmask, so that a reader checks its position once a segment.
 constexpr size_t trailingSlack = panelRows * longestSegment + 64;
@@ -19,14 +19,16 @@ constexpr size_t prefetchBytes = 1024;
 #define SPARSEC_EACH_PART SPARSEC_UNROLL for (size_t part = 0; part < parts; part++)
 
 // The parameters that `panelArguments` in panels.ts fills, and the same as arguments.
-#define SPARSEC_PANEL_PARAMETERS                                                                                         \
+#define SPARSEC_PANEL_PARAMETERS                                                                                    \
   size_t rows, size_t cols, size_t groupSize, AnyIn values, OptionalIn<uint8_t> masks, OptionalIn<uint32_t> starts, \
-      OptionalIn<float> scales, OptionalIn<int8_t> zeros, OptionalIn<int32_t> outliers, OptionalIn<uint16_t> outlierValues, \
-      int layout, OptionalIn<uint8_t> order
-#define SPARSEC_PANEL_ARGUMENTS rows, cols, groupSize, values, masks, starts, scales, zeros, outliers, outlierValues, layout, order
+      OptionalIn<float> scales, OptionalIn<int8_t> zeros, OptionalIn<int32_t> outliers,                             \
+      OptionalIn<uint16_t> outlierValues, int layout, OptionalIn<uint8_t> order
+#define SPARSEC_PANEL_ARGUMENTS \
+  rows, cols, groupSize, values, masks, starts, scales, zeros, outliers, outlierValues, layout, order
 // What follows them in a product. `peakLimit` says which inputs may be rounded to 8 bits.
-#define SPARSEC_PRODUCT_PARAMETERS \
-  float peakLimit, In<float> input, size_t tokens, Out<float> output, size_t stride, OptionalIn<float> bias, int activation, OptionalIn<float> residual
+#define SPARSEC_PRODUCT_PARAMETERS                                                                           \
+  float peakLimit, In<float> input, size_t tokens, Out<float> output, size_t stride, OptionalIn<float> bias, \
+      int activation, OptionalIn<float> residual
 
 // In the order of `layoutCodes` in panels.ts.
 enum class Layout { dense, bitmask, windows, pairs, columns };
@@ -49,21 +51,31 @@ struct Matrix {
   const uint8_t* order;
 
   explicit Matrix(SPARSEC_PANEL_PARAMETERS)
-      : rows(rows), cols(cols), groupSize(groupSize), paddedCols(roundUp(cols, 16)), panelCount(divideUp(rows, panelRows)),
-        groups(divideUp(cols, larger(groupSize, 1))), layout(Layout(layout)), values(values), outliers(outliers) {
+      : rows(rows),
+        cols(cols),
+        groupSize(groupSize),
+        paddedCols(roundUp(cols, 16)),
+        panelCount(divideUp(rows, panelRows)),
+        groups(divideUp(cols, larger(groupSize, 1))),
+        layout(Layout(layout)),
+        values(values),
+        outliers(outliers) {
     const size_t cells = checkedProduct(panelCount, panelRows, paddedCols);
-    require(cells > 0 && groupSize > 0 && (groups == 1 || groupSize % 16 == 0), "the matrix is empty or its groups are uneven");
+    require(cells > 0 && groupSize > 0 && (groups == 1 || groupSize % 16 == 0),
+            "the matrix is empty or its groups are uneven");
     require(integer() ? bool(scales) : (values.is<uint16_t>() || values.is<float>()) && !scales && !zeros && !outliers,
             "the values do not suit their grid");
     require(layout >= 0 && layout <= int(Layout::columns) && bool(masks) == (this->layout == Layout::bitmask) &&
-                bool(starts) == (masks || windowed()) && bool(outliers) == bool(outlierValues) && (!order || windowed()),
+                bool(starts) == (masks || windowed()) && bool(outliers) == bool(outlierValues) &&
+                (!order || windowed()),
             "the arrays do not suit the layout");
     require(starts ? !zeros && (masks || integer()) : values.size >= cells / (values.is<uint8_t>() ? 2 : 1),
             "the values do not suit the layout");
     require(!values.is<uint8_t>() || this->layout == Layout::dense, "4-bit cells are only held dense");
     this->order = order.first(panelCount * panelRows);
     this->masks = masks.first(cells / 8);
-    this->starts = starts.first(masks ? panelCount : panelCount * divideUp(cols, segmentLength(longestWindowSegment)) + 1);
+    this->starts =
+        starts.first(masks ? panelCount : panelCount * divideUp(cols, segmentLength(longestWindowSegment)) + 1);
     this->scales = scales.first(panelCount * panelRows * groups);
     this->zeros = zeros.first(panelCount * panelRows * groups);
     this->outlierValues = outlierValues.first(checkedProduct(panelCount, panelRows, outliers.size));
@@ -89,8 +101,12 @@ struct Matrix {
     }
   }
 
-  size_t gridOffset(size_t panel, size_t group, size_t part) const { return (panel * groups + group) * panelRows + part * lanes; }
-  SPARSEC_INLINE Floats scalesOf(size_t panel, size_t group, size_t part) const { return load(scales + gridOffset(panel, group, part)); }
+  size_t gridOffset(size_t panel, size_t group, size_t part) const {
+    return (panel * groups + group) * panelRows + part * lanes;
+  }
+  SPARSEC_INLINE Floats scalesOf(size_t panel, size_t group, size_t part) const {
+    return load(scales + gridOffset(panel, group, part));
+  }
 
   // What to subtract from the fields that a reader gives.
   SPARSEC_INLINE Ints offsetsOf(size_t panel, size_t group, size_t part, int bias) const {
@@ -115,9 +131,12 @@ struct Product {
   FlushSubnormals flush;
 
   Product(const Matrix& matrix, SPARSEC_PRODUCT_PARAMETERS)
-      : matrix(matrix), input(input.first(checkedProduct(tokens, matrix.cols))), tokens(tokens),
+      : matrix(matrix),
+        input(input.first(checkedProduct(tokens, matrix.cols))),
+        tokens(tokens),
         // 8-bit codes less their zero points do not fit in a byte.
-        narrow(!(matrix.zeros && matrix.values.is<int8_t>()) && peaksWithin(peakLimit, this->input, tokens, matrix.cols)),
+        narrow(!(matrix.zeros && matrix.values.is<int8_t>()) &&
+               peaksWithin(peakLimit, this->input, tokens, matrix.cols)),
         epilogue(tokens, matrix.rows, output, stride, bias, activation, residual) {}
 
   // Adds the outlier columns to one token's sums for the panels from `panel`, which starts a band, and stores them.

@@ -9,14 +9,16 @@ template <class T> void transposePanel(const T* source, size_t count, size_t col
   if (sizeof(T) == 4 && count == panelRows) {
     for (; done + 16 <= cols; done += 16) {
       const char* from = reinterpret_cast<const char*>(source + done);
-      SPARSEC_EACH_PART transposeWords(from + part * lanes * stride, stride, 16, target + done * panelRows + part * lanes, 4 * panelRows);
+      SPARSEC_EACH_PART transposeWords(from + part * lanes * stride, stride, 16,
+                                       target + done * panelRows + part * lanes, 4 * panelRows);
     }
   }
   for (size_t first = done; first < cols; first += 64) {
     const size_t end = smaller(first + 64, cols);
     for (size_t row = 0; row < count; row++) {
       for (size_t col = first; col < end; col++) {
-        writeAs(target + col * panelRows + row, readAs<T>(reinterpret_cast<const uint8_t*>(source) + row * stride + col * sizeof(T)));
+        writeAs(target + col * panelRows + row,
+                readAs<T>(reinterpret_cast<const uint8_t*>(source) + row * stride + col * sizeof(T)));
       }
     }
   }
@@ -24,7 +26,8 @@ template <class T> void transposePanel(const T* source, size_t count, size_t col
 
 void interleavePanels(AnyIn source, size_t rows, size_t cols, OptionalIn<uint8_t> order, AnyArray target) {
   require(source.kind == target.kind && source.size >= checkedProduct(rows, cols) &&
-              target.size >= checkedProduct(roundUp(rows, panelRows), cols), "the arrays do not match");
+              target.size >= checkedProduct(roundUp(rows, panelRows), cols),
+          "the arrays do not match");
   order.first(rows);
   withElementType(source.elementBytes(), [&](auto zero) {
     using T = decltype(zero);
@@ -32,7 +35,8 @@ void interleavePanels(AnyIn source, size_t rows, size_t cols, OptionalIn<uint8_t
       const size_t row = order ? held / bandRows * bandRows + order[held] : held;
       require(row < rows, "the order names a row that does not exist");
       T* const first = static_cast<T*>(target.data) + held / panelRows * panelRows * cols + held % panelRows;
-      for (size_t col = 0; col < cols; col++) first[col * panelRows] = static_cast<const T*>(source.data)[row * cols + col];
+      for (size_t col = 0; col < cols; col++)
+        first[col * panelRows] = static_cast<const T*>(source.data)[row * cols + col];
     }
   });
 }
@@ -40,7 +44,8 @@ SPARSEC_KERNEL(interleavePanels);
 
 size_t countPanels(AnyIn elements, size_t rows, size_t cols, Out<uint32_t> starts) {
   const size_t panels = divideUp(rows, panelRows);
-  require(elements.size >= checkedProduct(rows, cols) && rows * cols < INT32_MAX, "the elements do not fill the matrix");
+  require(elements.size >= checkedProduct(rows, cols) && rows * cols < INT32_MAX,
+          "the elements do not fill the matrix");
   starts.first(panels + 1)[0] = 0;
   withElementType(elements.elementBytes(), [&](auto zero) {
     using T = decltype(zero);
@@ -60,7 +65,8 @@ SPARSEC_KERNEL(countPanels);
 void arrangeCodes(const uint8_t* source, size_t count, size_t cols, size_t paddedCols, bool nibbles, uint8_t* lines) {
   uint32_t* words = reinterpret_cast<uint32_t*>(lines);
   transposePanel(reinterpret_cast<const uint32_t*>(source), count, cols / 4, cols, words);
-  for (size_t row = 0; row < count; row++) std::memcpy(words + cols / 4 * panelRows + row, source + row * cols + cols / 4 * 4, cols % 4);
+  for (size_t row = 0; row < count; row++)
+    std::memcpy(words + cols / 4 * panelRows + row, source + row * cols + cols / 4 * 4, cols % 4);
   if (!nibbles) return;
   const auto biased = [words](size_t at) { return (load(words + at) & 0x0f0f0f0f) ^ 0x08080808; };
   for (size_t line = 0; line < paddedCols / 8; line++) {
@@ -71,12 +77,16 @@ void arrangeCodes(const uint8_t* source, size_t count, size_t cols, size_t padde
   }
 }
 
-void packPanels(AnyIn elements, size_t rows, size_t cols, AnyArray values, OptionalOut<uint8_t> masks, OptionalIn<uint32_t> starts) {
-  const size_t panels = divideUp(rows, panelRows), paddedCols = roundUp(cols, 16), cells = checkedProduct(panelRows, paddedCols);
+void packPanels(AnyIn elements, size_t rows, size_t cols, AnyArray values, OptionalOut<uint8_t> masks,
+                OptionalIn<uint32_t> starts) {
+  const size_t panels = divideUp(rows, panelRows), paddedCols = roundUp(cols, 16),
+               cells = checkedProduct(panelRows, paddedCols);
   const bool nibbles = values.is<uint8_t>();
   const size_t stored = nibbles ? cells / 2 : cells;
-  require(elements.size >= checkedProduct(rows, cols) && (nibbles ? elements.is<int8_t>() && !masks : elements.kind == values.kind) &&
-              (masks ? bool(starts) : values.size >= checkedProduct(panels, stored)), "the arrays do not match");
+  require(elements.size >= checkedProduct(rows, cols) &&
+              (nibbles ? elements.is<int8_t>() && !masks : elements.kind == values.kind) &&
+              (masks ? bool(starts) : values.size >= checkedProduct(panels, stored)),
+          "the arrays do not match");
   masks.first(checkedProduct(panels, cells / 8));
   starts.first(panels + 1);
   withElementType(elements.elementBytes(), [&](auto zero) {
@@ -89,8 +99,10 @@ void packPanels(AnyIn elements, size_t rows, size_t cols, AnyArray values, Optio
         const T* source = static_cast<const T*>(elements.data) + panel * panelRows * cols;
         const size_t count = smaller(panelRows, rows - panel * panelRows);
         if (count < panelRows || cols < paddedCols) std::memset(dense, 0, cells * sizeof(T));
-        if constexpr (sizeof(T) == 1) arrangeCodes(source, count, cols, paddedCols, nibbles, dense);
-        else transposePanel(source, count, cols, cols * sizeof(T), dense);
+        if constexpr (sizeof(T) == 1)
+          arrangeCodes(source, count, cols, paddedCols, nibbles, dense);
+        else
+          transposePanel(source, count, cols, cols * sizeof(T), dense);
         if (!masks) {
           std::memcpy(target + panel * stored, dense, stored * sizeof(T));
           continue;
@@ -103,7 +115,8 @@ void packPanels(AnyIn elements, size_t rows, size_t cols, AnyArray values, Optio
           mask[byte] = uint8_t(bits);
           kept += countBits(bits);
         }
-        require(starts[panel] + kept == starts[panel + 1] && starts[panel + 1] <= values.size, "the panel starts do not match the elements");
+        require(starts[panel] + kept == starts[panel + 1] && starts[panel + 1] <= values.size,
+                "the panel starts do not match the elements");
         std::memcpy(target + starts[panel], dense, kept * sizeof(T));
       }
     });
@@ -147,7 +160,8 @@ void expandPanel(const Matrix& matrix, size_t panel, bool scaled, float* weights
       Readers<decltype(unset)> readers(matrix, panel, 1);
       matrix.eachSegment(matrix.segmentLength(longestSegment), [&](const Segment& segment) {
         Floats scales[parts];
-        SPARSEC_EACH_PART scales[part] = Dot::integer && scaled ? matrix.scalesOf(panel, segment.group, part) : broadcast(1.0f);
+        SPARSEC_EACH_PART scales[part] =
+            Dot::integer && scaled ? matrix.scalesOf(panel, segment.group, part) : broadcast(1.0f);
         float* const first = weights + segment.first * panelRows;
         eachOperand<Dot>(matrix, panel, segment, readers[0], [&](size_t word, size_t part, auto operand) {
           if constexpr (Dot::integer) {

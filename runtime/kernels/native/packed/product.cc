@@ -31,7 +31,8 @@ void Product::finish(size_t token, size_t panel, size_t panels, float* sums) con
   for (size_t at = 0; matrix.outliers.size > 0 && at < panels * parts; at++) {
     Floats sum = load(sums + at * lanes);
     for (size_t i = 0; i < matrix.outliers.size; i++) {
-      sum = fma(matrix.outliersOf(panel + at / parts, i, at % parts), broadcast(input[token * matrix.cols + matrix.outliers[i]]), sum);
+      sum = fma(matrix.outliersOf(panel + at / parts, i, at % parts),
+                broadcast(input[token * matrix.cols + matrix.outliers[i]]), sum);
     }
     store(sums + at * lanes, sum);
   }

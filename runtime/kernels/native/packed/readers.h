@@ -10,7 +10,8 @@ template <class T, bool sparse> struct Stream {
   const uint8_t* mask;
 
   Stream() = default;
-  Stream(const Matrix& matrix, size_t panel, size_t cellsPerElement = 1) : next(static_cast<const T*>(matrix.values.data)), mask(matrix.masks) {
+  Stream(const Matrix& matrix, size_t panel, size_t cellsPerElement = 1)
+      : next(static_cast<const T*>(matrix.values.data)), mask(matrix.masks) {
     const size_t cells = panel * panelRows * matrix.paddedCols;
     if constexpr (sparse) {
       require(matrix.starts[panel] <= matrix.values.size, "a panel starts outside the values");
@@ -24,8 +25,10 @@ template <class T, bool sparse> struct Stream {
   // Call before each segment.
   SPARSEC_INLINE void check(const Matrix& matrix) const {
     if constexpr (sparse) {
-      require(size_t(next - static_cast<const T*>(matrix.values.data)) + trailingSlack <= matrix.values.size, "a mask keeps more values than there are");
-      SPARSEC_UNROLL for (size_t line = 0; line < 4; line++) __builtin_prefetch(mask + prefetchBytes / 2 + 64 * line);
+      require(size_t(next - static_cast<const T*>(matrix.values.data)) + trailingSlack <= matrix.values.size,
+              "a mask keeps more values than there are");
+      SPARSEC_UNROLL for (size_t line = 0; line < 4; line++)
+        __builtin_prefetch(mask + prefetchBytes / 2 + 64 * line);
     }
   }
 
@@ -69,8 +72,10 @@ template <class T, bool sparse> struct FloatReader : Stream<T, sparse> {
 #if defined(SPARSEC_AVX512)
       const uint16_t bits = readAs<uint16_t>(this->mask);
       this->mask += 2, this->next += countBits(bits);
-      if constexpr (sizeof(T) == 4) line[0][0] = (Ints)_mm512_maskz_expand_ps(bits, _mm512_loadu_ps(cells));
-      else line[0][0] = (Ints)_mm512_cvtph_ps(_mm256_maskz_expand_epi16(bits, _mm256_loadu_si256((const __m256i*)cells)));
+      if constexpr (sizeof(T) == 4)
+        line[0][0] = (Ints)_mm512_maskz_expand_ps(bits, _mm512_loadu_ps(cells));
+      else
+        line[0][0] = (Ints)_mm512_cvtph_ps(_mm256_maskz_expand_epi16(bits, _mm256_loadu_si256((const __m256i*)cells)));
       return;
 #else
       SPARSEC_UNROLL for (size_t half = 0; half < 2; half++) {
@@ -79,8 +84,10 @@ template <class T, bool sparse> struct FloatReader : Stream<T, sparse> {
         const T* const kept[] = {this->next, this->next + countBits(bits & 15)};
         this->next += countBits(bits);
 #if defined(SPARSEC_AVX2)
-        if constexpr (sizeof(T) == 2) line[0][half] = (Ints)_mm256_cvtph_ps(_mm_shuffle_epi8(readAs<__m128i>(kept[0]), readAs<__m128i>(places)));
-        else line[0][half] = lookUp(joinPieces([&](size_t piece) { return kept[piece]; }), readAs<Ints>(places));
+        if constexpr (sizeof(T) == 2)
+          line[0][half] = (Ints)_mm256_cvtph_ps(_mm_shuffle_epi8(readAs<__m128i>(kept[0]), readAs<__m128i>(places)));
+        else
+          line[0][half] = lookUp(joinPieces([&](size_t piece) { return kept[piece]; }), readAs<Ints>(places));
 #else
         SPARSEC_UNROLL for (size_t i = 0; i < sizeof(T) / 2; i++) {
           writeAs(filled + 8 * half + 4 * i, lookUp(readAs<Ints>(kept[i]), readAs<Ints>(places + 16 * i)));
@@ -95,8 +102,10 @@ template <class T, bool sparse> struct FloatReader : Stream<T, sparse> {
       this->next += panelRows;
     }
     SPARSEC_EACH_PART {
-      if constexpr (sizeof(T) == 4) line[0][part] = (Ints)load(cells + part * lanes);
-      else line[0][part] = (Ints)loadHalves(cells + part * lanes);
+      if constexpr (sizeof(T) == 4)
+        line[0][part] = (Ints)load(cells + part * lanes);
+      else
+        line[0][part] = (Ints)loadHalves(cells + part * lanes);
     }
   }
 };
@@ -150,13 +159,15 @@ template <class Body> void withReader(const Matrix& matrix, bool narrow, const B
   const auto integer = [&](auto reader) { narrow ? body(reader, NarrowDot()) : body(reader, WideDot()); };
   if (matrix.values.is<uint8_t>()) return integer(NibbleReader());
   if (matrix.values.is<int8_t>()) return matrix.masks ? integer(ByteReader<true>()) : integer(ByteReader<false>());
-  if (matrix.values.is<float>()) return matrix.masks ? body(FloatReader<float, true>(), FloatDot()) : body(FloatReader<float, false>(), FloatDot());
+  if (matrix.values.is<float>())
+    return matrix.masks ? body(FloatReader<float, true>(), FloatDot()) : body(FloatReader<float, false>(), FloatDot());
   matrix.masks ? body(FloatReader<uint16_t, true>(), FloatDot()) : body(FloatReader<uint16_t, false>(), FloatDot());
 }
 
 // Calls visit(word of the inputs, part, operand) for the next segment of a panel, with zero points subtracted.
 template <class Dot, class Reader, class Visit>
-SPARSEC_INLINE void eachOperand(const Matrix& matrix, size_t panel, const Segment& segment, Reader& position, const Visit& visit) {
+SPARSEC_INLINE void eachOperand(const Matrix& matrix, size_t panel, const Segment& segment, Reader& position,
+                                const Visit& visit) {
   Reader reader = position;  // A local copy stays in registers across the visitor's stores.
   reader.check(matrix);
   Ints offsets[parts] = {};
@@ -167,13 +178,15 @@ SPARSEC_INLINE void eachOperand(const Matrix& matrix, size_t panel, const Segmen
     Ints cells[Reader::lines][parts];
     reader.read(cells);
     SPARSEC_UNROLL for (size_t word = 0; word < Reader::lines * Dot::words; word++) {
-      SPARSEC_EACH_PART visit(first * Dot::words + word, part, Dot::operand(cells[word / Dot::words][part], word % Dot::words, offsets[part]));
+      SPARSEC_EACH_PART visit(first * Dot::words + word, part,
+                              Dot::operand(cells[word / Dot::words][part], word % Dot::words, offsets[part]));
     }
   }
   position = reader;
 }
 
-// Write panels of the layouts that cannot be streamed as dense cells. Damaged records may reach `overhang` columns further.
+// Write panels of the layouts that cannot be streamed as dense cells. Damaged records may reach `overhang` columns
+// further.
 constexpr size_t overhang = longestWindowSegment + 16;
 void scatterRecords(const Matrix& matrix, size_t panel, int8_t* cells);
 void gatherColumns(const Matrix& matrix, size_t panel, size_t panels, void* cells);
@@ -185,13 +198,16 @@ template <class Reader> struct Readers {
   Reader readers[bandPanels] = {};
 
   Readers(const Matrix& matrix, size_t panel, size_t count)
-      : direct(matrix.layout <= Layout::bitmask), cells(direct ? 1 : panelRows * (count * matrix.paddedCols * sizeof *readers->next + overhang)) {
+      : direct(matrix.layout <= Layout::bitmask),
+        cells(direct ? 1 : panelRows * (count * matrix.paddedCols * sizeof *readers->next + overhang)) {
     if (matrix.layout == Layout::columns) gatherColumns(matrix, panel, count, cells.data);
     for (size_t i = 0; i < count; i++) {
       int8_t* const own = direct ? nullptr : cells.data + i * panelRows * matrix.paddedCols * sizeof *readers->next;
       if (matrix.windowed()) scatterRecords(matrix, panel + i, own);
-      if (direct) readers[i] = Reader(matrix, panel + i);
-      else readers[i].next = reinterpret_cast<decltype(readers->next)>(own);
+      if (direct)
+        readers[i] = Reader(matrix, panel + i);
+      else
+        readers[i].next = reinterpret_cast<decltype(readers->next)>(own);
     }
   }
 

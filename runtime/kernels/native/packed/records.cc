@@ -17,7 +17,8 @@ struct RowList {
       using Eight = VectorOf<uint16_t, 16>::Type;
       const unsigned bits = nonzeroBits(source + col);
       const uint64_t places = shuffles.collect[bits];
-      writeAs(columns + found, __builtin_convertvector(readAs<VectorOf<uint8_t, 8>::Type>(&places), Eight) + uint16_t(col));
+      writeAs(columns + found,
+              __builtin_convertvector(readAs<VectorOf<uint8_t, 8>::Type>(&places), Eight) + uint16_t(col));
       shuffleEight(source + col, places, codes + found);
       found += countBits(bits);
     }
@@ -35,7 +36,8 @@ template <bool write> size_t placeQuarter(const RowList* lists, size_t quarter, 
   size_t taken[4] = {}, window = 0;
   for (size_t step = 0;; step++) {
     size_t earliest = 0x4000;
-    SPARSEC_UNROLL for (size_t row = 0; row < 4; row++) earliest = smaller<size_t>(earliest, lists[row].columns[taken[row]]);
+    SPARSEC_UNROLL for (size_t row = 0; row < 4; row++)
+      earliest = smaller<size_t>(earliest, lists[row].columns[taken[row]]);
     if (earliest == 0x4000) return step;
     const size_t advance = smaller<size_t>(earliest - window, 255);
     window += advance;
@@ -66,7 +68,8 @@ void placePairs(const RowList* lists, size_t quarter, const Run<true, int8_t>& r
     const RowList& list = lists[row];
     for (size_t i = 0, last = SIZE_MAX, beforeLast = SIZE_MAX; i < list.count; i++) {
       const size_t col = list.columns[i], slot = 4 * row + (col & 4) / 2 + (col / 4 == last);
-      require(col / 4 != beforeLast && col / 8 < run.size, "the codes are not 2:4, or the run starts do not match them");
+      require(col / 4 != beforeLast && col / 8 < run.size,
+              "the codes are not 2:4, or the run starts do not match them");
       run.codesOf(col / 8, quarter)[slot] = list.codes[i];
       run.placesOf(col / 8, quarter)[slot] |= int8_t(col % 4 << run.shiftOf(quarter));
       beforeLast = last, last = col / 4;
@@ -80,7 +83,9 @@ size_t runsOf(size_t rows, size_t cols, size_t length) {
 }
 
 // Calls visit(run, quarter, the lists of its four rows) for each segment of each panel.
-template <class Visit> void eachQuarter(In<int8_t> codes, size_t rows, size_t cols, OptionalIn<uint8_t> order, size_t length, const Visit& visit) {
+template <class Visit>
+void eachQuarter(In<int8_t> codes, size_t rows, size_t cols, OptionalIn<uint8_t> order, size_t length,
+                 const Visit& visit) {
   codes.first(checkedProduct(rows, cols));
   order.first(rows);
   const size_t segments = divideUp(cols, length);
@@ -90,7 +95,8 @@ template <class Visit> void eachQuarter(In<int8_t> codes, size_t rows, size_t co
       const size_t first = run % segments * length;
       for (size_t i = 0, held = run / segments * panelRows; i < panelRows; i++, held++) {
         const size_t row = order && held < rows ? held / bandRows * bandRows + order[held] : held;
-        row < rows ? lists[i % 4].fill(&codes[row * cols + first], smaller(length, cols - first)) : lists[i % 4].fill(nullptr, 0);
+        row < rows ? lists[i % 4].fill(&codes[row * cols + first], smaller(length, cols - first))
+                   : lists[i % 4].fill(nullptr, 0);
         if (i % 4 == 3) visit(run, i / 4, lists.data);
       }
     }
@@ -112,11 +118,13 @@ void orderRows(In<int8_t> codes, size_t rows, size_t cols, Out<uint8_t> order) {
 }
 SPARSEC_KERNEL(orderRows);
 
-size_t countRecords(In<int8_t> codes, size_t rows, size_t cols, OptionalIn<uint8_t> order, size_t length, bool pairs, Out<uint32_t> starts) {
+size_t countRecords(In<int8_t> codes, size_t rows, size_t cols, OptionalIn<uint8_t> order, size_t length, bool pairs,
+                    Out<uint32_t> starts) {
   const size_t runs = runsOf(rows, cols, length);
   std::memset(starts.first(runs + 1), 0, (runs + 1) * sizeof(uint32_t));
   if (pairs) {
-    for (size_t run = 0; run < runs; run++) starts[run + 1] = uint32_t(divideUp(smaller(length, cols - run % divideUp(cols, length) * length), 8));
+    for (size_t run = 0; run < runs; run++)
+      starts[run + 1] = uint32_t(divideUp(smaller(length, cols - run % divideUp(cols, length) * length), 8));
   } else {
     eachQuarter(codes, rows, cols, order, length, [&](size_t run, size_t quarter, const RowList* lists) {
       starts[run + 1] = larger(starts[run + 1], uint32_t(placeQuarter<false>(lists, quarter, nullptr)));
@@ -127,8 +135,8 @@ size_t countRecords(In<int8_t> codes, size_t rows, size_t cols, OptionalIn<uint8
 }
 SPARSEC_KERNEL(countRecords);
 
-void packRecords(In<int8_t> codes, size_t rows, size_t cols, OptionalIn<uint8_t> order, size_t length, bool pairs, In<uint32_t> starts,
-                 Out<int8_t> values) {
+void packRecords(In<int8_t> codes, size_t rows, size_t cols, OptionalIn<uint8_t> order, size_t length, bool pairs,
+                 In<uint32_t> starts, Out<int8_t> values) {
   starts.first(runsOf(rows, cols, length) + 1);
   eachQuarter(codes, rows, cols, order, length, [&](size_t index, size_t quarter, const RowList* lists) {
     if (pairs) return placePairs(lists, quarter, {values, &starts[index]});
@@ -144,7 +152,8 @@ template <bool pairs> void scatterRun(const Run<pairs>& run, int8_t* cells) {
   size_t windows[quarters] = {};
   for (size_t record = 0; record < run.size; record++) {
     run.prefetch(record + run.size);
-    SPARSEC_UNROLL for (size_t quarter = 0; quarter < quarters; quarter++) windows[quarter] += pairs ? 0 : run.advanceOf(record, quarter);
+    SPARSEC_UNROLL for (size_t quarter = 0; quarter < quarters; quarter++)
+      windows[quarter] += pairs ? 0 : run.advanceOf(record, quarter);
   }
   for (size_t record = run.size; record-- > 0;) {
     uint16_t targets[quarters][16];
@@ -158,7 +167,8 @@ template <bool pairs> void scatterRun(const Run<pairs>& run, int8_t* cells) {
     const auto* stored = inRegister(&targets[0]);  // Loading each from memory is cheaper than extracting it.
     for (size_t quarter = 0; quarter < quarters; quarter++) {
       const int8_t* codes = run.codesOf(record, quarter);
-      SPARSEC_UNROLL for (int slot = 15; slot >= 0; slot--) cells[stored[quarter][slot]] = codes[slot];
+      SPARSEC_UNROLL for (int slot = 15; slot >= 0; slot--)
+        cells[stored[quarter][slot]] = codes[slot];
     }
   }
 }
@@ -170,7 +180,8 @@ void scatterRecords(const Matrix& matrix, size_t panel, int8_t* cells) {
   const size_t length = matrix.segmentLength(longestWindowSegment), segments = divideUp(matrix.cols, length);
   withRecordType(matrix.layout == Layout::pairs, [&](auto pairs) {
     for (size_t i = 0; i < segments; i++) {
-      scatterRun(Run<pairs()>(matrix.values.as<const int8_t>(), matrix.starts + panel * segments + i), cells + i * length * panelRows);
+      scatterRun(Run<pairs()>(matrix.values.as<const int8_t>(), matrix.starts + panel * segments + i),
+                 cells + i * length * panelRows);
     }
   });
 }

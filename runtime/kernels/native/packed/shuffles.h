@@ -20,7 +20,8 @@ constexpr size_t pieces = vectorBytes / 16;
 template <class PieceAt> SPARSEC_INLINE Ints joinPieces(const PieceAt& pieceAt) {
 #if defined(SPARSEC_AVX2)
   const auto pair = [&](size_t first) __attribute__((always_inline)) {
-    return _mm256_inserti128_si256(_mm256_castsi128_si256(readAs<__m128i>(pieceAt(first))), readAs<__m128i>(pieceAt(first + 1)), 1);
+    return _mm256_inserti128_si256(_mm256_castsi128_si256(readAs<__m128i>(pieceAt(first))),
+                                   readAs<__m128i>(pieceAt(first + 1)), 1);
   };
 #if defined(SPARSEC_AVX512)
   return (Ints)_mm512_inserti64x4(_mm512_castsi256_si512(pair(0)), pair(2), 1);
@@ -57,7 +58,8 @@ SPARSEC_INLINE Ints lookUp(Ints table, Ints places) {
 }
 
 // Each piece becomes four lanes of the two: 0 to 3 are those of `first`, and 4 to 7 those of `second`.
-template <size_t... pick, size_t... lane> SPARSEC_INLINE Ints pickLanes(Ints first, Ints second, std::index_sequence<lane...>) {
+template <size_t... pick, size_t... lane>
+SPARSEC_INLINE Ints pickLanes(Ints first, Ints second, std::index_sequence<lane...>) {
   constexpr size_t picks[] = {pick...};
   return __builtin_shufflevector(first, second, (lane / 4 * 4 + picks[lane % 4] % 4 + picks[lane % 4] / 4 * lanes)...);
 }
@@ -66,12 +68,14 @@ template <size_t... pick> SPARSEC_INLINE Ints pickLanes(Ints first, Ints second)
 }
 
 // Transposes `lanes` rows of `count` 32-bit words, a multiple of four. Strides are in bytes.
-SPARSEC_INLINE void transposeWords(const void* source, size_t sourceStride, size_t count, void* target, size_t targetStride) {
+SPARSEC_INLINE void transposeWords(const void* source, size_t sourceStride, size_t count, void* target,
+                                   size_t targetStride) {
   const char* from = static_cast<const char*>(source);
   char* to = static_cast<char*>(target);
   for (size_t word = 0; word < count; word += 4, from += 16, to += 4 * targetStride) {
     Ints rows[4];
-    SPARSEC_UNROLL for (size_t i = 0; i < 4; i++) rows[i] = joinPieces([&](size_t piece) { return from + (i + 4 * piece) * sourceStride; });
+    SPARSEC_UNROLL for (size_t i = 0; i < 4; i++)
+      rows[i] = joinPieces([&](size_t piece) { return from + (i + 4 * piece) * sourceStride; });
     const Ints low[] = {pickLanes<0, 4, 1, 5>(rows[0], rows[1]), pickLanes<0, 4, 1, 5>(rows[2], rows[3])};
     const Ints high[] = {pickLanes<2, 6, 3, 7>(rows[0], rows[1]), pickLanes<2, 6, 3, 7>(rows[2], rows[3])};
     writeAs(to, pickLanes<0, 1, 4, 5>(low[0], low[1]));
@@ -96,7 +100,8 @@ SPARSEC_INLINE Ints loadBytes(const int8_t* bytes) {
 
 SPARSEC_INLINE void storeBytes(void* target, Ints values) {
 #if defined(SPARSEC_AVX2) && !defined(SPARSEC_AVX512)
-  const __m128i words = _mm_packs_epi32(_mm256_castsi256_si128((__m256i)values), _mm256_extracti128_si256((__m256i)values, 1));
+  const __m128i words =
+      _mm_packs_epi32(_mm256_castsi256_si128((__m256i)values), _mm256_extracti128_si256((__m256i)values, 1));
   _mm_storel_epi64((__m128i*)target, _mm_packs_epi16(words, words));
 #else
   writeAs(target, __builtin_convertvector(values, VectorOf<int8_t, lanes>::Type));

@@ -1,4 +1,5 @@
-// The product with records for many tokens. It needs no second copy of the weights, as lists do, but pays for unused slots.
+// The product with records for many tokens. It needs no second copy of the weights, as lists do, but pays for unused
+// slots.
 #include "transposed.h"
 #include "windows.h"
 
@@ -14,7 +15,8 @@ struct Batch {
   uint16_t offsets[quarters][batchRecords][16];
   size_t size;
 
-  template <bool pairs> void read(const Run<pairs>& run, size_t first, size_t length, size_t width, size_t (&windows)[quarters]) {
+  template <bool pairs>
+  void read(const Run<pairs>& run, size_t first, size_t length, size_t width, size_t (&windows)[quarters]) {
     const Slots last = Slots{} + uint16_t(length - 1);
     size = smaller(batchRecords, run.size - first);
     for (size_t i = 0, record = first; i < size; i++, record++) {
@@ -25,18 +27,21 @@ struct Batch {
         run.columnsOf(record, quarter, windows[quarter], columns);
         columns = (columns < last ? columns : last) * uint16_t(width / 2);
         std::memcpy(offsets[quarter][i], &columns, sizeof columns);
-        SPARSEC_EACH_PART store(weights[quarter][i] + part * lanes, toFloats(loadBytes(run.codesOf(record, quarter) + part * lanes)));
+        SPARSEC_EACH_PART store(weights[quarter][i] + part * lanes,
+                                toFloats(loadBytes(run.codesOf(record, quarter) + part * lanes)));
       }
     }
   }
 };
 
 // totals[row][token] += the batch times the inputs.
-template <size_t vectors> __attribute__((noinline)) void multiplyBatch(const Batch& batch, const float* inputs, float* totals) {
+template <size_t vectors>
+__attribute__((noinline)) void multiplyBatch(const Batch& batch, const float* inputs, float* totals) {
   constexpr size_t together = vectors > 3 ? 2 : 4;  // Rows whose sums fit the registers.
   for (size_t first = 0; first < panelRows; first += together, totals += together * vectors * lanes) {
     Floats sums[together * vectors];
-    SPARSEC_UNROLL for (size_t i = 0; i < together * vectors; i++) sums[i] = load(totals + i * lanes);
+    SPARSEC_UNROLL for (size_t i = 0; i < together * vectors; i++)
+      sums[i] = load(totals + i * lanes);
     const uint16_t* offsets = batch.offsets[first / 4][0] + first % 4 * 4;
     const float* weights = batch.weights[first / 4][0] + first % 4 * 4;
     for (size_t record = 0; record < batch.size; record++, offsets += 16, weights += 16) {
@@ -44,14 +49,17 @@ template <size_t vectors> __attribute__((noinline)) void multiplyBatch(const Bat
         const size_t row = step % together, slot = 4 * row + step / together;
         const float* run = inRegister(inputs + 2 * size_t(offsets[slot]));
         const Floats weight = broadcast(weights[slot]);
-        SPARSEC_UNROLL for (size_t i = 0; i < vectors; i++) sums[row * vectors + i] = fma(weight, load(run + i * lanes), sums[row * vectors + i]);
+        SPARSEC_UNROLL for (size_t i = 0; i < vectors; i++)
+          sums[row * vectors + i] = fma(weight, load(run + i * lanes), sums[row * vectors + i]);
       }
     }
-    SPARSEC_UNROLL for (size_t i = 0; i < together * vectors; i++) store(totals + i * lanes, sums[i]);
+    SPARSEC_UNROLL for (size_t i = 0; i < together * vectors; i++)
+      store(totals + i * lanes, sums[i]);
   }
 }
 
-template <bool pairs> void multiplyPanel(const Matrix& matrix, size_t panel, const Tile<FloatDot>& tile, float* totals) {
+template <bool pairs>
+void multiplyPanel(const Matrix& matrix, size_t panel, const Tile<FloatDot>& tile, float* totals) {
   const size_t length = matrix.segmentLength(longestWindowSegment), width = tile.width;
   const uint32_t* starts = matrix.starts + panel * divideUp(matrix.cols, length);
   matrix.eachSegment(length, [&](const Segment& segment) {
@@ -67,7 +75,8 @@ template <bool pairs> void multiplyPanel(const Matrix& matrix, size_t panel, con
     }
     for (size_t row = 0; row < panelRows; row++) {
       const Floats scale = broadcast(matrix.scales[matrix.gridOffset(panel, segment.group, 0) + row]);
-      for (size_t at = row * width; at < (row + 1) * width; at += lanes) store(totals + at, fma(load(sums + at), scale, load(totals + at)));
+      for (size_t at = row * width; at < (row + 1) * width; at += lanes)
+        store(totals + at, fma(load(sums + at), scale, load(totals + at)));
     }
   });
 }
@@ -76,19 +85,24 @@ void panelSlotProduct(SPARSEC_PANEL_PARAMETERS, SPARSEC_PRODUCT_PARAMETERS) {
   const Matrix matrix(SPARSEC_PANEL_ARGUMENTS);
   const Product product(matrix, SPARSEC_PRODUCT_ARGUMENTS);
   require(matrix.windowed(), "the layout has no records");
-  eachTile(tokens, mostVectors, divideUp(matrix.panelCount, bandPanels), [&](size_t token, size_t count, size_t begin, size_t end) {
-    const Tile<FloatDot> tile(product.input, cols, token, count, 0);
-    for (size_t i = 0; i < outliers.size; i++) std::memset(&tile.words[size_t(outliers[i]) * tile.width], 0, 4 * tile.width);
-    for (size_t panel = begin * bandPanels; panel < smaller(end * bandPanels, matrix.panelCount); panel += bandPanels) {
-      const size_t panels = smaller(bandPanels, matrix.panelCount - panel);
-      alignas(64) float totals[bandRows * mostVectors * lanes];
-      std::memset(totals, 0, bandRows * tile.width * sizeof(float));
-      withRecordType(matrix.layout == Layout::pairs, [&](auto pairs) {
-        for (size_t i = 0; i < panels; i++) multiplyPanel<pairs()>(matrix, panel + i, tile, totals + i * panelRows * tile.width);
-      });
-      tile.eachToken(totals, panels * panelRows, [&](size_t own, float* sums) { product.finish(own, panel, panels, sums); });
-    }
-  });
+  eachTile(tokens, mostVectors, divideUp(matrix.panelCount, bandPanels),
+           [&](size_t token, size_t count, size_t begin, size_t end) {
+             const Tile<FloatDot> tile(product.input, cols, token, count, 0);
+             for (size_t i = 0; i < outliers.size; i++)
+               std::memset(&tile.words[size_t(outliers[i]) * tile.width], 0, 4 * tile.width);
+             for (size_t panel = begin * bandPanels; panel < smaller(end * bandPanels, matrix.panelCount);
+                  panel += bandPanels) {
+               const size_t panels = smaller(bandPanels, matrix.panelCount - panel);
+               alignas(64) float totals[bandRows * mostVectors * lanes];
+               std::memset(totals, 0, bandRows * tile.width * sizeof(float));
+               withRecordType(matrix.layout == Layout::pairs, [&](auto pairs) {
+                 for (size_t i = 0; i < panels; i++)
+                   multiplyPanel<pairs()>(matrix, panel + i, tile, totals + i * panelRows * tile.width);
+               });
+               tile.eachToken(totals, panels * panelRows,
+                              [&](size_t own, float* sums) { product.finish(own, panel, panels, sums); });
+             }
+           });
 }
 SPARSEC_KERNEL(panelSlotProduct);
 

@@ -22,13 +22,15 @@ struct Lists {
 // Adds a batch of lists, whose entries are 32 bits each, to totals[row][token]. `upcoming` is fetched meanwhile,
 // and so are later entries if these are `streamed` from memory.
 template <size_t vectors, class Dot>
-__attribute__((noinline)) void multiplyLists(const Head* heads, const uint8_t* places, const int32_t* entries, const int32_t* inputs,
-                                             const float* scales, bool streamed, const char* upcoming, float* totals) {
+__attribute__((noinline)) void multiplyLists(const Head* heads, const uint8_t* places, const int32_t* entries,
+                                             const int32_t* inputs, const float* scales, bool streamed,
+                                             const char* upcoming, float* totals) {
   // Separate sums for neighbouring entries hide the latency of a fused multiply-add.
   constexpr size_t chains = Dot::integer || vectors > 4 ? 1 : vectors > 2 ? 2 : 4, width = vectors * lanes;
   constexpr size_t upcomingBytes = stretchUnits * Dot::words * width * 4 / listRows;
   for (const Head* head = heads; head < heads + batchRows && head->count > 0; head++, upcoming += upcomingBytes) {
-    SPARSEC_UNROLL for (size_t byte = 0; byte < upcomingBytes; byte += 64) __builtin_prefetch(upcoming + byte, 0, 2);
+    SPARSEC_UNROLL for (size_t byte = 0; byte < upcomingBytes; byte += 64)
+      __builtin_prefetch(upcoming + byte, 0, 2);
     typename Dot::Sum sums[chains][vectors] = {}, excess{};
     const auto add = [&](size_t entry, size_t chain) __attribute__((always_inline)) {
       const int32_t* run = inRegister(inputs + places[entry] * Dot::words * width);
@@ -36,36 +38,46 @@ __attribute__((noinline)) void multiplyLists(const Head* heads, const uint8_t* p
       SPARSEC_UNROLL for (size_t word = 0; word < Dot::words; word++) {
         const auto weights = Dot::operand(cells, word);
         addExcess<Dot>(weights, excess);
-        SPARSEC_UNROLL for (size_t i = 0; i < vectors; i++) sums[chain][i] = Dot::add(weights, load(run + word * width + i * lanes), sums[chain][i]);
+        SPARSEC_UNROLL for (size_t i = 0; i < vectors; i++)
+          sums[chain][i] = Dot::add(weights, load(run + word * width + i * lanes), sums[chain][i]);
       }
     };
     const size_t count = head->count;
     for (size_t i = 0; streamed && i < count; i += 16) __builtin_prefetch(entries + i + prefetchBytes / 2);
     size_t entry = 0;
     for (; entry + chains <= count; entry += chains) {
-      SPARSEC_UNROLL for (size_t chain = 0; chain < chains; chain++) add(entry + chain, chain);
+      SPARSEC_UNROLL for (size_t chain = 0; chain < chains; chain++)
+        add(entry + chain, chain);
     }
     for (; chains > 1 && entry < count; entry++) add(entry, 0);
     places += count, entries += count;
     float* const total = totals + head->row % listRows * width;
     SPARSEC_UNROLL for (size_t i = 0; i < vectors; i++) {
-      SPARSEC_UNROLL for (size_t chain = 1; chain < chains; chain++) sums[0][i] += sums[chain][i];
-      if constexpr (Dot::integer) store(total + i * lanes, fma(toFloats(sums[0][i] - excess), load(scales + i * lanes), load(total + i * lanes)));
-      else store(total + i * lanes, sums[0][i] + load(total + i * lanes));
+      SPARSEC_UNROLL for (size_t chain = 1; chain < chains; chain++)
+        sums[0][i] += sums[chain][i];
+      if constexpr (Dot::integer)
+        store(total + i * lanes, fma(toFloats(sums[0][i] - excess), load(scales + i * lanes), load(total + i * lanes)));
+      else
+        store(total + i * lanes, sums[0][i] + load(total + i * lanes));
     }
   }
 }
 
-template <class Dot> void multiplyCell(const Lists& lists, size_t cell, size_t stretch, const Tile<Dot>& tile, const float* output, size_t stride, float* totals) {
+template <class Dot>
+void multiplyCell(const Lists& lists, size_t cell, size_t stretch, const Tile<Dot>& tile, const float* output,
+                  size_t stride, float* totals) {
   alignas(64) float widened[batchRows * stretchUnits];
   const size_t entryBytes = lists.entries.elementBytes() * Dot::depth;
   const char* upcoming = reinterpret_cast<const char*>(tile.at(stretch + 1 < lists.grid.stretches ? stretch + 1 : 0));
   size_t first = lists.firsts[cell];
-  for (size_t row = 0; row < listRows; row += batchRows, upcoming += tile.stretchWords * tile.width * 4 * batchRows / listRows) {
+  for (size_t row = 0; row < listRows;
+       row += batchRows, upcoming += tile.stretchWords * tile.width * 4 * batchRows / listRows) {
     const Head* heads = lists.heads + cell * listRows + row;
     size_t count = 0;
-    SPARSEC_UNROLL for (size_t i = 0; i < batchRows; i++) count += heads[i].count;
-    require(count <= batchRows * stretchUnits && first <= lists.entryCount && count + 16 <= lists.entryCount - first, "a list lies outside the entries");
+    SPARSEC_UNROLL for (size_t i = 0; i < batchRows; i++)
+      count += heads[i].count;
+    require(count <= batchRows * stretchUnits && first <= lists.entryCount && count + 16 <= lists.entryCount - first,
+            "a list lies outside the entries");
     const void* entries = static_cast<const char*>(lists.entries.data) + first * entryBytes;
     for (size_t byte = 0; byte < count; byte += 64) __builtin_prefetch(lists.places + first + byte + prefetchBytes);
     __builtin_prefetch(heads + listRows);
@@ -87,15 +99,18 @@ template <class Dot> void multiplyCell(const Lists& lists, size_t cell, size_t s
   }
 }
 
-template <class Dot> void multiplyBand(const Lists& lists, size_t band, const Tile<Dot>& tile, const Epilogue& epilogue) {
+template <class Dot>
+void multiplyBand(const Lists& lists, size_t band, const Tile<Dot>& tile, const Epilogue& epilogue) {
   const size_t width = tile.width, row = band * listRows, height = smaller(listRows, lists.rows - row);
   Scratch<float> totals(listRows * width);
   std::memset(totals.data, 0, listRows * width * sizeof(float));
   for (size_t stretch = 0; stretch < lists.grid.stretches; stretch++) {
-    multiplyCell(lists, band * lists.grid.stretches + stretch, stretch, tile, epilogue.output + tile.token * epilogue.stride + row, epilogue.stride, totals.data);
+    multiplyCell(lists, band * lists.grid.stretches + stretch, stretch, tile,
+                 epilogue.output + tile.token * epilogue.stride + row, epilogue.stride, totals.data);
   }
   tile.eachToken(totals.data, height, [&](size_t token, float* sums) {
-    for (size_t i = 0; lists.scales && i < height; i += lanes) store(sums + i, load(sums + i) * loadPartial(lists.scales + row + i, height - i));
+    for (size_t i = 0; lists.scales && i < height; i += lanes)
+      store(sums + i, load(sums + i) * loadPartial(lists.scales + row + i, height - i));
     epilogue.store(token, row, sums, height);
   });
 }
@@ -107,16 +122,19 @@ template <class Dot> void multiply(const Lists& lists, const float* input, size_
   });
 }
 
-void listProduct(size_t rows, size_t cols, size_t depth, In<uint8_t> heads, In<uint32_t> firsts, In<uint8_t> places, AnyIn entries,
-                 OptionalIn<float> scales, SPARSEC_PRODUCT_PARAMETERS) {
+void listProduct(size_t rows, size_t cols, size_t depth, In<uint8_t> heads, In<uint32_t> firsts, In<uint8_t> places,
+                 AnyIn entries, OptionalIn<float> scales, SPARSEC_PRODUCT_PARAMETERS) {
   const ListGrid grid(rows, cols, depth);
   require(scales ? entries.is<int8_t>() : entries.is<float>() && depth == 1, "the entries do not suit their scales");
   const size_t entryCount = smaller(places.size, entries.size / depth);
-  const Lists lists{rows, cols, grid, grid.headsIn(heads), firsts.first(grid.cells), places.data, entries, entryCount, scales.first(rows)};
+  const Lists lists{rows,        cols,    grid,       grid.headsIn(heads), firsts.first(grid.cells),
+                    places.data, entries, entryCount, scales.first(rows)};
   const Epilogue epilogue(tokens, rows, output, stride, bias, activation, residual);
   input.first(checkedProduct(tokens, cols));
   const FlushSubnormals flush;
-  (depth == 1 ? multiply<FloatDot> : peaksWithin(peakLimit, input.data, tokens, cols) ? multiply<NarrowDot> : multiply<WideDot>)(lists, input.data, tokens, epilogue);
+  (depth == 1                                         ? multiply<FloatDot>
+   : peaksWithin(peakLimit, input.data, tokens, cols) ? multiply<NarrowDot>
+                                                      : multiply<WideDot>)(lists, input.data, tokens, epilogue);
 }
 SPARSEC_KERNEL(listProduct);
 

@@ -26,7 +26,8 @@ void sparsifyRows(In<float> input, size_t rows, size_t width, size_t zeroed, Out
         if (const size_t count = size_t(reduceSum(counts)); count <= zeroed) threshold |= bit, below = count;
       }
       for (size_t i = 0; i < width; i += lanes) {
-        storePartial(target + i, load(sizes.data + i) < threshold ? Floats{} : loadPartial(source + i, width - i), width - i);
+        storePartial(target + i, load(sizes.data + i) < threshold ? Floats{} : loadPartial(source + i, width - i),
+                     width - i);
       }
       for (size_t i = 0; i < width && below < zeroed; i++) {
         if (sizes[i] == threshold) target[i] = 0, below++;

@@ -11,7 +11,8 @@ constexpr size_t mostTokens = parts == 4 ? 2 : 4;
 
 // Memory serves several distant streams faster than one, so `ways` panels that lie `apart` are read side by side.
 template <size_t tokens, size_t ways, class Reader, class Dot>
-__attribute__((noinline)) void multiplyPanels(const Matrix& matrix, const Pass& pass, size_t first, size_t apart, const Activations<Dot>& activations) {
+__attribute__((noinline)) void multiplyPanels(const Matrix& matrix, const Pass& pass, size_t first, size_t apart,
+                                              const Activations<Dot>& activations) {
   constexpr size_t stride = Activations<Dot>::stride, steps = Reader::lines * Dot::words;
   size_t panels[ways];
   Reader readers[ways];
@@ -21,7 +22,8 @@ __attribute__((noinline)) void multiplyPanels(const Matrix& matrix, const Pass& 
   }
   Floats totals[ways][tokens][parts] = {};
   matrix.eachSegment(activations.length, [&](const Segment& segment) __attribute__((always_inline)) {
-    SPARSEC_UNROLL for (size_t way = 0; way < ways; way++) readers[way].check(matrix);
+    SPARSEC_UNROLL for (size_t way = 0; way < ways; way++)
+      readers[way].check(matrix);
     typename Dot::Sum sums[ways][tokens][parts] = {}, excess[ways][parts] = {};
     const int32_t* inputs = activations.at(segment, pass.token);
     for (const int32_t* end = inputs + activations.wordsIn(segment.length); inputs < end; inputs += steps) {
@@ -33,7 +35,8 @@ __attribute__((noinline)) void multiplyPanels(const Matrix& matrix, const Pass& 
             const auto weights = Dot::operand(cells[step / Dot::words][part], step % Dot::words);
             addExcess<Dot>(weights, excess[way][part]);
             SPARSEC_UNROLL for (size_t token = 0; token < tokens; token++) {
-              sums[way][token][part] = Dot::add(weights, broadcast(inputs[token * stride + step]), sums[way][token][part]);
+              sums[way][token][part] =
+                  Dot::add(weights, broadcast(inputs[token * stride + step]), sums[way][token][part]);
             }
           }
         }
@@ -51,14 +54,16 @@ __attribute__((noinline)) void multiplyPanels(const Matrix& matrix, const Pass& 
             totals[way][token][part] = fma(toFloats(sum) * scales, broadcast(rounding.scale), totals[way][token][part]);
           }
         } else {
-          SPARSEC_UNROLL for (size_t token = 0; token < tokens; token++) totals[way][token][part] += sums[way][token][part];
+          SPARSEC_UNROLL for (size_t token = 0; token < tokens; token++)
+            totals[way][token][part] += sums[way][token][part];
         }
       }
     }
   });
   for (size_t way = 0; way < ways; way++) {
     for (size_t token = 0; token < tokens; token++) {
-      std::memcpy(pass.sums + token * pass.stride + (panels[way] - pass.panel) * panelRows, totals[way][token], sizeof totals[0][0]);
+      std::memcpy(pass.sums + token * pass.stride + (panels[way] - pass.panel) * panelRows, totals[way][token],
+                  sizeof totals[0][0]);
     }
   }
 }
@@ -74,7 +79,8 @@ void panelStreamProduct(SPARSEC_PANEL_PARAMETERS, SPARSEC_PRODUCT_PARAMETERS) {
       withCount<mostTokens>(pass.tokens, [&](auto count) {
         constexpr size_t ways = smaller<size_t>(4, 8 / (count() * parts));
         const size_t apart = divideUp(pass.panels, ways);
-        for (size_t first = 0; first < apart; first++) multiplyPanels<count(), ways, decltype(unset)>(matrix, pass, first, apart, activations);
+        for (size_t first = 0; first < apart; first++)
+          multiplyPanels<count(), ways, decltype(unset)>(matrix, pass, first, apart, activations);
       });
     });
   });

@@ -16,9 +16,11 @@ template <class Multiply> void streamPanels(const Product& product, size_t mostT
   // Few long tasks keep the prefetched streams unbroken; a large matrix gets more, to even out the threads.
   const size_t bytes = matrix.values.size * matrix.values.elementBytes(), passes = divideUp(product.tokens, mostTokens);
   const size_t bands = divideUp(matrix.panelCount, bandPanels), threads = threadCount();
-  const size_t tasks = smaller(bands, bytes * passes < 32768 ? 1 : threads * larger(bytes * passes / (threads << 20), 1));
+  const size_t tasks =
+      smaller(bands, bytes * passes < 32768 ? 1 : threads * larger(bytes * passes / (threads << 20), 1));
   parallelFor(tasks, [&](size_t task) {
-    const size_t begin = task * bands / tasks * bandPanels, end = smaller((task + 1) * bands / tasks * bandPanels, matrix.panelCount);
+    const size_t begin = task * bands / tasks * bandPanels,
+                 end = smaller((task + 1) * bands / tasks * bandPanels, matrix.panelCount);
     // Later passes must find the weights in the cache.
     const size_t step = passes > 1 ? bandPanels : end - begin, stride = step * panelRows;
     Scratch<float> sums(mostTokens * stride);

@@ -20,13 +20,16 @@ template <class Dot> struct Tiles {
 };
 
 template <size_t tokens, class Dot>
-__attribute__((noinline)) void multiplyTiles(const Tiles<Dot>& tiles, const int32_t* firstInput, const Rounding* roundings, size_t ahead, float* totals) {
+__attribute__((noinline)) void multiplyTiles(const Tiles<Dot>& tiles, const int32_t* firstInput,
+                                             const Rounding* roundings, size_t ahead, float* totals) {
   for (size_t i = 0; i < tiles.panels; i++, totals += panelRows) {
     typename Dot::Sum sums[tokens][parts];
     SPARSEC_UNROLL for (size_t token = 0; token < tokens; token++) {
       SPARSEC_EACH_PART {
-        if constexpr (Dot::integer) sums[token][part] = Dot::biased ? -tiles.excess[i][part] : Ints{};
-        else sums[token][part] = load(totals + token * bandRows + part * lanes);
+        if constexpr (Dot::integer)
+          sums[token][part] = Dot::biased ? -tiles.excess[i][part] : Ints{};
+        else
+          sums[token][part] = load(totals + token * bandRows + part * lanes);
       }
     }
     const auto* weights = tiles.operands[i][0];
@@ -45,19 +48,24 @@ __attribute__((noinline)) void multiplyTiles(const Tiles<Dot>& tiles, const int3
     SPARSEC_UNROLL for (size_t token = 0; token < tokens; token++) {
       SPARSEC_EACH_PART {
         float* total = totals + token * bandRows + part * lanes;
-        if constexpr (Dot::integer) store(total, fma(toFloats(sums[token][part]) * tiles.scales[i][part], broadcast(roundings[token].scale), load(total)));
-        else store(total, sums[token][part]);
+        if constexpr (Dot::integer)
+          store(total, fma(toFloats(sums[token][part]) * tiles.scales[i][part], broadcast(roundings[token].scale),
+                           load(total)));
+        else
+          store(total, sums[token][part]);
       }
     }
   }
 }
 
 template <class Reader, class Dot>
-void multiplyBand(const Matrix& matrix, size_t panel, size_t panels, const Activations<Dot>& activations, size_t begin, size_t end, float* totals) {
+void multiplyBand(const Matrix& matrix, size_t panel, size_t panels, const Activations<Dot>& activations, size_t begin,
+                  size_t end, float* totals) {
   Readers<Reader> readers(matrix, panel, panels);
   Tiles<Dot> tiles;
   tiles.panels = panels;
-  const size_t tokens = end - begin, count = divideUp(tokens, tileTokens<Dot>), width = tokens / count, wider = tokens % count;
+  const size_t tokens = end - begin, count = divideUp(tokens, tileTokens<Dot>), width = tokens / count,
+               wider = tokens % count;
   matrix.eachSegment(activations.length, [&](const Segment& segment) {
     tiles.steps = activations.wordsIn(segment.length);
     for (size_t i = 0; i < panels; i++) {
@@ -65,17 +73,18 @@ void multiplyBand(const Matrix& matrix, size_t panel, size_t panels, const Activ
         tiles.excess[i][part] = typename Dot::Sum{};
         if constexpr (Dot::integer) tiles.scales[i][part] = matrix.scalesOf(panel + i, segment.group, part);
       }
-      eachOperand<Dot>(matrix, panel + i, segment, readers[i], [&](size_t step, size_t part, const typename Dot::Operand& weights) {
-        tiles.operands[i][step][part] = weights;
-        addExcess<Dot>(weights, tiles.excess[i][part]);
-      });
+      eachOperand<Dot>(matrix, panel + i, segment, readers[i],
+                       [&](size_t step, size_t part, const typename Dot::Operand& weights) {
+                         tiles.operands[i][step][part] = weights;
+                         addExcess<Dot>(weights, tiles.excess[i][part]);
+                       });
       tiles.ahead[i] = reinterpret_cast<const char*>(readers[i].next) + prefetchBytes;
     }
     // Tiles of nearly equal width, as a very narrow one would wait on its own sums.
     for (size_t tile = 0, token = begin; tile < count; token += width + (tile++ < wider)) {
       withCount<tileTokens<Dot>>(width + (tile < wider), [&](auto fixed) {
-        multiplyTiles<fixed()>(tiles, activations.at(segment, token), activations.roundingAt(segment, token), smaller(tile, 3) * 16 * tiles.steps,
-                               totals + (token - begin) * bandRows);
+        multiplyTiles<fixed()>(tiles, activations.at(segment, token), activations.roundingAt(segment, token),
+                               smaller(tile, 3) * 16 * tiles.steps, totals + (token - begin) * bandRows);
       });
     }
   });
@@ -93,7 +102,8 @@ void panelTiledProduct(SPARSEC_PANEL_PARAMETERS, SPARSEC_PRODUCT_PARAMETERS) {
       Scratch<float> totals((end - begin) * bandRows);
       std::memset(totals.data, 0, (end - begin) * bandRows * sizeof(float));
       multiplyBand<decltype(unset)>(matrix, panel, panels, activations, begin, end, totals.data);
-      for (size_t token = begin; token < end; token++) product.finish(token, panel, panels, &totals[(token - begin) * bandRows]);
+      for (size_t token = begin; token < end; token++)
+        product.finish(token, panel, panels, &totals[(token - begin) * bandRows]);
     });
   });
 }

@@ -14,11 +14,16 @@ template <class Dot> struct Tile {
 
   // `spareUnits` leaves room for whatever a damaged place could name.
   Tile(const float* input, size_t cols, size_t token, size_t tokens, size_t spareUnits)
-      : token(token), tokens(tokens), width(roundUp(tokens, lanes)), stretches(divideUp(cols, stretchCols)),
-        words(checkedProduct(stretches * stretchUnits + spareUnits, Dot::words, width)), scales(stretches * width) {
+      : token(token),
+        tokens(tokens),
+        width(roundUp(tokens, lanes)),
+        stretches(divideUp(cols, stretchCols)),
+        words(checkedProduct(stretches * stretchUnits + spareUnits, Dot::words, width)),
+        scales(stretches * width) {
     alignas(64) int32_t encoded[lanes][stretchWords];
     for (size_t stretch = 0; stretch < stretches; stretch++) {
-      const size_t first = stretch * stretchCols, count = smaller(stretchCols, cols - first), padded = roundUp(count, 16);
+      const size_t first = stretch * stretchCols, count = smaller(stretchCols, cols - first),
+                   padded = roundUp(count, 16);
       for (size_t t = 0; t < width; t++) {
         float filled[stretchCols];
         const float* source = input + (token + smaller(t, tokens - 1)) * cols + first;
@@ -29,7 +34,8 @@ template <class Dot> struct Tile {
         }
         scales[stretch * width + t] = Dot::encode(source, padded, encoded[t % lanes]).scale;
         if (t % lanes < lanes - 1) continue;
-        transposeWords(encoded, sizeof encoded[0], padded / Dot::depth * Dot::words, at(stretch) + t / lanes * lanes, 4 * width);
+        transposeWords(encoded, sizeof encoded[0], padded / Dot::depth * Dot::words, at(stretch) + t / lanes * lanes,
+                       4 * width);
       }
     }
   }
@@ -42,7 +48,8 @@ template <class Dot> struct Tile {
     alignas(64) float sums[together][listRows];
     for (size_t first = 0; first < tokens; first += together) {
       for (size_t i = 0; i < height; i += lanes) {
-        transposeWords(totals + i * width + first, 4 * width, smaller(together, width - first), sums[0] + i, sizeof sums[0]);
+        transposeWords(totals + i * width + first, 4 * width, smaller(together, width - first), sums[0] + i,
+                       sizeof sums[0]);
       }
       for (size_t t = 0; t < smaller(together, tokens - first); t++) visit(token + first + t, sums[t]);
     }
@@ -57,7 +64,8 @@ template <class Body> void eachTile(size_t tokens, size_t mostVectors, size_t ba
   while (shares < bands && tiles * shares % threadCount() != 0 && tiles * shares < 6 * threadCount()) shares++;
   parallelFor(tiles * shares, [&](size_t task) {
     const size_t index = task / shares, share = task % shares, token = index * vectors / tiles * lanes;
-    body(token, smaller((index + 1) * vectors / tiles * lanes, tokens) - token, share * bands / shares, (share + 1) * bands / shares);
+    body(token, smaller((index + 1) * vectors / tiles * lanes, tokens) - token, share * bands / shares,
+         (share + 1) * bands / shares);
   });
 }
 

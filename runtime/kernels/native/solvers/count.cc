@@ -3,8 +3,7 @@
 namespace sparsec {
 namespace {
 
-template <class T>
-double countNonzero(In<T> values) {
+template <class T> double countNonzero(In<T> values) {
   // Runs of a fixed length, which the compiler turns into vector code.
   constexpr size_t run = 64;
   size_t count = 0;

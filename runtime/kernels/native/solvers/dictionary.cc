@@ -18,9 +18,9 @@ size_t strongest(const float* values, size_t begin, size_t end) {
   return begin;
 }
 
-// A pivoted Cholesky factorization of the candidates' Gram matrix, stopped after `count` steps. Chosen atoms are swapped
-// to the front, so that each step works on the others only. The factor is kept in narrow panels of columns, each
-// contiguous, because reading it once a step is nearly all of the work.
+// A pivoted Cholesky factorization of the candidates' Gram matrix, stopped after `count` steps. Chosen atoms are
+// swapped to the front, so that each step works on the others only. The factor is kept in narrow panels of columns,
+// each contiguous, because reading it once a step is nearly all of the work.
 struct Pursuit {
   static constexpr size_t panelVectors = 4, panel = panelVectors * lanes;
   const size_t count, padded;
@@ -28,29 +28,40 @@ struct Pursuit {
   Scratch<int32_t> order;
 
   Pursuit(size_t atoms, size_t count)
-      : count(count), padded(roundUp(atoms, panel) + panel), factor(checkedProduct(padded, count + 1)), correlations(padded), next(padded),
-        column(count), solution(count), order(atoms) {}
+      : count(count),
+        padded(roundUp(atoms, panel) + panel),
+        factor(checkedProduct(padded, count + 1)),
+        correlations(padded),
+        next(padded),
+        column(count),
+        solution(count),
+        order(atoms) {}
 
   // The spare row keeps the panels out of each other's cache sets.
-  float* at(size_t step, size_t position) const { return factor.data + (position / panel * (count + 1) + step) * panel + position % panel; }
+  float* at(size_t step, size_t position) const {
+    return factor.data + (position / panel * (count + 1) + step) * panel + position % panel;
+  }
 
   template <size_t panels> SPARSEC_INLINE void eliminate(size_t step, size_t start) const {
     constexpr size_t vectors = panels * panelVectors;
     const float* entries = at(0, start);
     const size_t apart = (count + 1) * panel;
     Floats sums[vectors];
-    SPARSEC_UNROLL for (size_t k = 0; k < vectors; k++) sums[k] = load(next.data + start + k * lanes);
+    SPARSEC_UNROLL for (size_t k = 0; k < vectors; k++)
+      sums[k] = load(next.data + start + k * lanes);
     for (size_t row = 0; row < step; row++, entries += panel) {
       const Floats weight = broadcast(column[row]);
       SPARSEC_UNROLL for (size_t k = 0; k < vectors; k++) {
         sums[k] = fma(weight, load(entries + k / panelVectors * apart + k % panelVectors * lanes), sums[k]);
       }
     }
-    SPARSEC_UNROLL for (size_t k = 0; k < vectors; k++) store(next.data + start + k * lanes, sums[k]);
+    SPARSEC_UNROLL for (size_t k = 0; k < vectors; k++)
+      store(next.data + start + k * lanes, sums[k]);
   }
 
   void choose(size_t step, size_t width, const float* gram, size_t atoms, float ridge) const {
-    const size_t best = strongest(correlations.data, step, width), start = step / panel * panel, end = roundUp(width, panel);
+    const size_t best = strongest(correlations.data, step, width), start = step / panel * panel,
+                 end = roundUp(width, panel);
     std::swap(order[step], order[best]);
     std::swap(correlations[step], correlations[best]);
     float *front = at(0, step), *chosen = at(0, best);
@@ -71,7 +82,8 @@ struct Pursuit {
     solution[step] = correlations[step] * inverse;
     const Floats along = broadcast(-solution[step]);
     for (size_t position = start; position < end; position += lanes) {
-      const Floats entries = laneIndices() + int32_t(position) < int32_t(step) ? Floats{} : load(next.data + position) * inverse;
+      const Floats entries =
+          laneIndices() + int32_t(position) < int32_t(step) ? Floats{} : load(next.data + position) * inverse;
       store(at(step, position), entries);
       store(correlations.data + position, fma(along, entries, load(correlations.data + position)));
     }
@@ -91,7 +103,8 @@ struct Pursuit {
   }
 };
 
-void pursueRows(size_t rows, size_t atoms, size_t count, In<float> gramIn, float ridge, Out<uint8_t> maskOut, Out<float> codesOut) {
+void pursueRows(size_t rows, size_t atoms, size_t count, In<float> gramIn, float ridge, Out<uint8_t> maskOut,
+                Out<float> codesOut) {
   require(count <= atoms && atoms <= INT32_MAX / 2, "a code has more entries than there are atoms");
   const float* gram = gramIn.first(checkedProduct(atoms, atoms));
   uint8_t* masks = maskOut.first(checkedProduct(rows, atoms));
@@ -110,14 +123,15 @@ void pursueRows(size_t rows, size_t atoms, size_t count, In<float> gramIn, float
     require(width >= count, "a row has too few candidate atoms");
     for (size_t step = 0; step < count; step++) pursuit.choose(step, width, gram, atoms, ridge);
     pursuit.substitute();
-    for (size_t step = 0; step < count; step++) mask[pursuit.order[step]] = 1, code[pursuit.order[step]] = pursuit.solution[step];
+    for (size_t step = 0; step < count; step++)
+      mask[pursuit.order[step]] = 1, code[pursuit.order[step]] = pursuit.solution[step];
   });
 }
 SPARSEC_KERNEL(pursueRows);
 
 // F is never formed: each of its rows is a residual plus a multiple of the old atom, so a power step is one pass.
-void updateAtoms(size_t rows, size_t atoms, size_t cols, size_t powers, In<uint8_t> maskIn, Out<float> codesOut, Out<float> dictionaryOut,
-                 Out<float> residualOut) {
+void updateAtoms(size_t rows, size_t atoms, size_t cols, size_t powers, In<uint8_t> maskIn, Out<float> codesOut,
+                 Out<float> dictionaryOut, Out<float> residualOut) {
   const uint8_t* mask = maskIn.first(checkedProduct(rows, atoms));
   float* codes = codesOut.first(rows * atoms);
   float* dictionary = dictionaryOut.first(checkedProduct(atoms, cols));
@@ -137,7 +151,9 @@ void updateAtoms(size_t rows, size_t atoms, size_t cols, size_t powers, In<uint8
     float* atom = dictionary + index * cols;
     std::memcpy(direction.data, atom, cols * sizeof(float));
     float overlap = innerProduct(atom, atom, cols);
-    const auto projection = [&](size_t user) { return innerProduct(residual + users[user] * cols, direction.data, cols) + weights[user] * overlap; };
+    const auto projection = [&](size_t user) {
+      return innerProduct(residual + users[user] * cols, direction.data, cols) + weights[user] * overlap;
+    };
 
     for (size_t power = 0; power < powers; power++) {
       // A piece's sum of residuals is followed by its multiple of the old atom.
@@ -151,7 +167,8 @@ void updateAtoms(size_t rows, size_t atoms, size_t cols, size_t powers, In<uint8
         }
       });
       float* sum = partials.data;
-      for (size_t piece = 1; piece < divideUp(count, grain); piece++) addMultiple(sum, 1.0f, sum + piece * stride, cols + 1);
+      for (size_t piece = 1; piece < divideUp(count, grain); piece++)
+        addMultiple(sum, 1.0f, sum + piece * stride, cols + 1);
       addMultiple(sum, sum[cols], atom, cols);
       const float length = __builtin_sqrtf(innerProduct(sum, sum, cols));
       if (!(length > 1e-15f)) break;

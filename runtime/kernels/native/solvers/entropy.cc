@@ -13,7 +13,8 @@ SPARSEC_INLINE Floats logarithm(Floats x) {
   return fma(toFloats(exponent), broadcast(0.693147181f), series);
 }
 
-void scoresWithLogs(size_t rows, size_t cols, In<float> weightIn, In<float> scalesIn, Out<float> scoresOut, Out<float> logsOut) {
+void scoresWithLogs(size_t rows, size_t cols, In<float> weightIn, In<float> scalesIn, Out<float> scoresOut,
+                    Out<float> logsOut) {
   const size_t size = checkedProduct(rows, cols);
   const float *weight = weightIn.first(size), *scales = scalesIn.first(cols);
   float *scores = scoresOut.first(size), *logs = logsOut.first(size);
@@ -30,8 +31,8 @@ void scoresWithLogs(size_t rows, size_t cols, In<float> weightIn, In<float> scal
 }
 SPARSEC_KERNEL(scoresWithLogs);
 
-void entropySlopes(size_t rows, size_t cols, In<float> weightIn, In<float> scalesIn, In<float> byRowIn, In<float> byColumnIn,
-                   Out<float> logsOut) {
+void entropySlopes(size_t rows, size_t cols, In<float> weightIn, In<float> scalesIn, In<float> byRowIn,
+                   In<float> byColumnIn, Out<float> logsOut) {
   const size_t size = checkedProduct(rows, cols);
   const float *weight = weightIn.first(size), *scales = scalesIn.first(cols);
   const float *byRow = byRowIn.first(checkedProduct(2, rows)), *byColumn = byColumnIn.first(checkedProduct(2, cols));

@@ -8,7 +8,8 @@ namespace {
 
 constexpr size_t elementGrain = 1 << 15;
 
-template <class Slope> void applySlope(const float* input, const float* gradient, float* result, size_t size, const Slope& slope) {
+template <class Slope>
+void applySlope(const float* input, const float* gradient, float* result, size_t size, const Slope& slope) {
   parallelRanges(size, elementGrain, [&](size_t begin, size_t end) {
     forVectors<float>(end - begin, [&](size_t at, size_t count) {
       at += begin;
@@ -19,11 +20,15 @@ template <class Slope> void applySlope(const float* input, const float* gradient
 
 void activationGradient(In<float> input, In<float> gradient, Out<float> result, int activation) {
   const FlushSubnormals flush;
-  const auto apply = [&](const auto& slope) { applySlope(input.data, gradient.first(input.size), result.first(input.size), input.size, slope); };
+  const auto apply = [&](const auto& slope) {
+    applySlope(input.data, gradient.first(input.size), result.first(input.size), input.size, slope);
+  };
   switch (activationOf(activation)) {
     case Activation::none: return apply([](Floats) { return broadcast(1.0f); });
     case Activation::relu: return apply([](Floats x) { return x > 0.0f ? broadcast(1.0f) : Floats{}; });
-    case Activation::gelu: return apply([](Floats x) { return 0.5f + 0.5f * erf(x * 0.707106781f) + x * exp(-0.5f * x * x) * 0.398942280f; });
+    case Activation::gelu:
+      return apply(
+          [](Floats x) { return 0.5f + 0.5f * erf(x * 0.707106781f) + x * exp(-0.5f * x * x) * 0.398942280f; });
     case Activation::geluTanh:
       return apply([](Floats x) {
         const Floats square = x * x, gate = sigmoid(x * (1.59576912f + 0.0713548163f * square));
@@ -50,8 +55,8 @@ void activationGradient(In<float> input, In<float> gradient, Out<float> result, 
 }
 SPARSEC_KERNEL(activationGradient);
 
-void normGradient(In<float> input, In<float> gain, In<float> gradient, Out<float> result, OptionalOut<float> gainTerms, size_t rows,
-                  size_t cols, float epsilon, bool centred) {
+void normGradient(In<float> input, In<float> gain, In<float> gradient, Out<float> result, OptionalOut<float> gainTerms,
+                  size_t rows, size_t cols, float epsilon, bool centred) {
   const size_t size = checkedProduct(rows, cols);
   input.first(size), gain.first(cols), gradient.first(size), result.first(size), gainTerms.first(size);
   const FlushSubnormals flush;
@@ -59,8 +64,12 @@ void normGradient(In<float> input, In<float> gain, In<float> gradient, Out<float
     const float *x = input.data + row * cols, *given = gradient.data + row * cols;
     const auto mean = [&](const auto& term) { return float(sumOverRow(cols, term) / double(cols)); };
     const float centre = centred ? mean([&](size_t i) { return loadPartial(x + i, cols - i); }) : 0;
-    const auto offset = [&](size_t i) { return laneIndices() < int32_t(smaller(cols - i, lanes)) ? loadPartial(x + i, cols - i) - centre : Floats{}; };
-    const auto scaled = [&](size_t i) { return loadPartial(given + i, cols - i) * loadPartial(gain.data + i, cols - i); };
+    const auto offset = [&](size_t i) {
+      return laneIndices() < int32_t(smaller(cols - i, lanes)) ? loadPartial(x + i, cols - i) - centre : Floats{};
+    };
+    const auto scaled = [&](size_t i) {
+      return loadPartial(given + i, cols - i) * loadPartial(gain.data + i, cols - i);
+    };
     const float inverse = 1 / __builtin_sqrtf(mean([&](size_t i) { return offset(i) * offset(i); }) + epsilon);
     const float shift = centred ? mean(scaled) : 0;
     const float along = inverse * mean([&](size_t i) { return scaled(i) * offset(i); });
@@ -77,12 +86,13 @@ SPARSEC_KERNEL(normGradient);
 struct Softmax {
   float peak;
   double total;
-  Softmax(const float* logits, size_t cols, float* terms) : peak(largestOf(logits, cols)), total(sumOfExponentials(logits, cols, peak, terms)) {}
+  Softmax(const float* logits, size_t cols, float* terms)
+      : peak(largestOf(logits, cols)), total(sumOfExponentials(logits, cols, peak, terms)) {}
   double logTotal() const { return peak + __builtin_log(total); }
 };
 
-void softmaxLoss(In<float> logits, OptionalIn<float> reference, In<int32_t> targets, Out<float> gradient, Out<double> losses, size_t rows,
-                 size_t cols) {
+void softmaxLoss(In<float> logits, OptionalIn<float> reference, In<int32_t> targets, Out<float> gradient,
+                 Out<double> losses, size_t rows, size_t cols) {
   const size_t size = checkedProduct(rows, cols);
   logits.first(size), reference.first(size), gradient.first(size), targets.first(rows), losses.first(rows);
   const FlushSubnormals flush;
@@ -98,7 +108,9 @@ void softmaxLoss(In<float> logits, OptionalIn<float> reference, In<int32_t> targ
     const float share = float(1 / mine.total);
     if (!reference) {
       losses[row] = mine.logTotal() - own[target];
-      forVectors<float>(cols, [&](size_t i, size_t count) { storePartial(result + i, loadPartial(&terms[i], count) * share, count); });
+      forVectors<float>(cols, [&](size_t i, size_t count) {
+        storePartial(result + i, loadPartial(&terms[i], count) * share, count);
+      });
       result[target] -= 1;
       return;
     }
@@ -106,7 +118,9 @@ void softmaxLoss(In<float> logits, OptionalIn<float> reference, In<int32_t> targ
     const Softmax theirs(other, cols, aims.data);
     const double gap = sumOverRow(cols, [&](size_t i) {
       const Floats aim = loadPartial(&aims[i], cols - i);
-      return aim == 0.0f ? Floats{} : aim * ((loadPartial(other + i, cols - i) - theirs.peak) - (loadPartial(own + i, cols - i) - mine.peak));
+      return aim == 0.0f ? Floats{}
+                         : aim * ((loadPartial(other + i, cols - i) - theirs.peak) -
+                                  (loadPartial(own + i, cols - i) - mine.peak));
     });
     losses[row] = gap / theirs.total + __builtin_log(mine.total / theirs.total);
     const float aimShare = float(1 / theirs.total);
@@ -117,27 +131,32 @@ void softmaxLoss(In<float> logits, OptionalIn<float> reference, In<int32_t> targ
 }
 SPARSEC_KERNEL(softmaxLoss);
 
-void scatterSlices(In<float> source, In<int32_t> indices, Out<float> target, size_t outer, size_t length, size_t inner) {
+void scatterSlices(In<float> source, In<int32_t> indices, Out<float> target, size_t outer, size_t length,
+                   size_t inner) {
   const size_t count = indices.size;
   source.first(checkedProduct(outer, count, inner)), target.first(checkedProduct(outer, length, inner));
-  for (size_t k = 0; k < count; k++) require(indices[k] < 0 || size_t(indices[k]) < length, "an index is outside the axis");
+  for (size_t k = 0; k < count; k++)
+    require(indices[k] < 0 || size_t(indices[k]) < length, "an index is outside the axis");
   parallelRows(outer, checkedProduct(count, inner), [&](size_t block) {
     const float* from = source.data + block * count * inner;
     float* into = target.data + block * length * inner;
     for (size_t k = 0; k < count; k++) {
       if (indices[k] < 0) continue;
-      if (inner == 1) into[indices[k]] += from[k];
-      else addMultiple(into + indices[k] * inner, 1.0f, from + k * inner, inner);
+      if (inner == 1)
+        into[indices[k]] += from[k];
+      else
+        addMultiple(into + indices[k] * inner, 1.0f, from + k * inner, inner);
     }
   });
 }
 SPARSEC_KERNEL(scatterSlices);
 
-void maxPoolGradient(In<float> input, In<int32_t> offsets, In<float> gradient, Out<float> result, size_t planes, size_t planeSize,
-                     size_t positions, size_t taps) {
+void maxPoolGradient(In<float> input, In<int32_t> offsets, In<float> gradient, Out<float> result, size_t planes,
+                     size_t planeSize, size_t positions, size_t taps) {
   const size_t size = checkedProduct(planes, planeSize), count = checkedProduct(positions, taps);
   input.first(size), result.first(size), gradient.first(checkedProduct(planes, positions)), offsets.first(count);
-  for (size_t k = 0; k < count; k++) require(offsets[k] < 0 || size_t(offsets[k]) < planeSize, "an offset is outside the plane");
+  for (size_t k = 0; k < count; k++)
+    require(offsets[k] < 0 || size_t(offsets[k]) < planeSize, "an offset is outside the plane");
   parallelRows(planes, count, [&](size_t plane) {
     const float* values = input.data + plane * planeSize;
     for (size_t position = 0; position < positions; position++) {
@@ -153,7 +172,8 @@ void maxPoolGradient(In<float> input, In<int32_t> offsets, In<float> gradient, O
 SPARSEC_KERNEL(maxPoolGradient);
 
 // In double precision, because a variance is the difference of two of these sums.
-void channelSums(In<float> a, In<float> b, Out<double> sums, Out<double> products, size_t outer, size_t channels, size_t inner) {
+void channelSums(In<float> a, In<float> b, Out<double> sums, Out<double> products, size_t outer, size_t channels,
+                 size_t inner) {
   const size_t size = checkedProduct(outer, channels, inner);
   a.first(size), b.first(size), sums.first(channels), products.first(channels);
   parallelRows(channels, larger(checkedProduct(outer, inner), 1), [&](size_t channel) {
@@ -172,7 +192,8 @@ void channelSums(In<float> a, In<float> b, Out<double> sums, Out<double> product
 }
 SPARSEC_KERNEL(channelSums);
 
-void channelBlend(In<float> a, In<float> b, In<float> terms, Out<float> result, size_t outer, size_t channels, size_t inner) {
+void channelBlend(In<float> a, In<float> b, In<float> terms, Out<float> result, size_t outer, size_t channels,
+                  size_t inner) {
   const size_t size = checkedProduct(outer, channels, inner);
   a.first(size), b.first(size), result.first(size), terms.first(checkedProduct(channels, 3));
   parallelRows(checkedProduct(outer, channels), inner, [&](size_t plane) {
@@ -180,7 +201,8 @@ void channelBlend(In<float> a, In<float> b, In<float> terms, Out<float> result, 
     const float p = term[0], q = term[1], r = term[2];
     forVectors<float>(inner, [&](size_t i, size_t count) {
       i += plane * inner;
-      storePartial(result.data + i, p * loadPartial(a.data + i, count) + (q * loadPartial(b.data + i, count) + r), count);
+      storePartial(result.data + i, p * loadPartial(a.data + i, count) + (q * loadPartial(b.data + i, count) + r),
+                   count);
     });
   });
 }
@@ -197,8 +219,8 @@ SPARSEC_INLINE Floats squareRoot(Floats x) {
 #endif
 }
 
-void adamStep(Out<float> values, In<float> gradient, Out<float> first, Out<float> second, double beta1, double beta2, float rate,
-              float epsilon, float keep, float softening) {
+void adamStep(Out<float> values, In<float> gradient, Out<float> first, Out<float> second, double beta1, double beta2,
+              float rate, float epsilon, float keep, float softening) {
   gradient.first(values.size), first.first(values.size), second.first(values.size);
   const float old1 = float(beta1), new1 = float(1 - beta1), old2 = float(beta2), new2 = float(1 - beta2);
   const FlushSubnormals flush;

@@ -9,7 +9,8 @@ size_t placeOfLeast(const double* costs, size_t count) {
   constexpr size_t width = lanesOf<double>;
   Doubles even = broadcast(double(infinity)), odd = even;
   size_t at = 0;
-  for (; at + 2 * width <= count; at += 2 * width) even = min(load(costs + at), even), odd = min(load(costs + at + width), odd);
+  for (; at + 2 * width <= count; at += 2 * width)
+    even = min(load(costs + at), even), odd = min(load(costs + at + width), odd);
   double least = reduceMin(min(even, odd));
   for (; at < count; at++) least = smaller(least, costs[at]);
   if (!(least < infinity)) return count;
@@ -18,7 +19,8 @@ size_t placeOfLeast(const double* costs, size_t count) {
 }
 
 void removeGreedily(size_t rows, size_t cols, size_t start, size_t width, size_t run, size_t keep, In<float> weightIn,
-                    In<double> gramIn, In<double> earlierIn, Out<double> removedOut, Out<uint8_t> maskOut, Out<double> errorsOut) {
+                    In<double> gramIn, In<double> earlierIn, Out<double> removedOut, Out<uint8_t> maskOut,
+                    Out<double> errorsOut) {
   require(run > 0 && checkedSum(start, width) <= cols, "the columns are out of range");
   const size_t size = checkedProduct(rows, cols);
   const float* weights = weightIn.first(size);

@@ -46,7 +46,8 @@ void fitGridScales(size_t rows, size_t cols, In<float> weightIn, size_t groupSiz
         const float zero = zeros ? roundWithin(stepsBelow, Floats{}, broadcast(2 * limit - 1))[0] - limit : 0;
         Floats errors{};
         if (shrinks.size > 1) {
-          const Floats inverse = broadcast(1 / scale), lowest = broadcast(-limit - zero), highest = broadcast(limit - 1 - zero);
+          const Floats inverse = broadcast(1 / scale), lowest = broadcast(-limit - zero),
+                       highest = broadcast(limit - 1 - zero);
           forValues([&](Floats x, Floats cost) {
             const Floats steps = x * inverse, miss = steps - roundWithin(steps, lowest, highest);
             errors = fma(cost * miss, miss, errors);

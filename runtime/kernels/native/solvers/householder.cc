@@ -44,11 +44,14 @@ void triangularizePanel(size_t count, size_t length, AnyArray aIn, size_t aStrid
 }
 SPARSEC_KERNEL(triangularizePanel);
 
-// Adds to y what rows `top` to `top + height` of the upper triangle contribute to Ax. Each entry is read once and used twice.
-template <size_t height> void addSymmetricRows(const double* a, size_t stride, size_t size, size_t top, const double* x, double* y) {
+// Adds to y what rows `top` to `top + height` of the upper triangle contribute to Ax. Each entry is read once and used
+// twice.
+template <size_t height>
+void addSymmetricRows(const double* a, size_t stride, size_t size, size_t top, const double* x, double* y) {
   constexpr size_t width = lanesOf<double>;
   Doubles sums[height] = {}, factors[height];
-  SPARSEC_UNROLL for (size_t r = 0; r < height; r++) factors[r] = broadcast(x[top + r]);
+  SPARSEC_UNROLL for (size_t r = 0; r < height; r++)
+    factors[r] = broadcast(x[top + r]);
   const double* rows = a + top * stride;
   size_t col = top + height;
   for (; col + width <= size; col += width) {

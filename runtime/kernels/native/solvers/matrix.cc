@@ -5,7 +5,8 @@ namespace sparsec::solvers {
 namespace {
 
 template <class V, class Function> SPARSEC_INLINE V eachLane(V x, Function function) {
-  SPARSEC_UNROLL for (size_t lane = 0; lane < sizeof x / sizeof x[0]; lane++) x[lane] = function(x[lane]);
+  SPARSEC_UNROLL for (size_t lane = 0; lane < sizeof x / sizeof x[0]; lane++)
+    x[lane] = function(x[lane]);
   return x;
 }
 
@@ -28,15 +29,21 @@ void matrixZip(int op, size_t rows, size_t cols, double alphaIn, AnyIn aIn, size
           const V first = broadcast(T(*y));
           const bool varies = bStep;
           forVectors<T>(cols, [=](size_t at, auto count) {
-            storePartial(z + at, function(loadPartial(x + at, count), varies ? loadAs<T>(y + at, count) : first), count);
+            storePartial(z + at, function(loadPartial(x + at, count), varies ? loadAs<T>(y + at, count) : first),
+                         count);
           });
         });
       };
-      if (op == 0) apply([=](V x, V y) { return alpha * x + beta * y; });
-      else if (op == 1) apply([=](V x, V y) { return alpha * x * y; });
-      else if (op == 2) apply([](V x, V y) { return y == 0 ? V{} : x / y; });
-      else if (op <= 4) apply([=](V x, V y) { return (op == 3 ? y == 0 : y != 0) ? V{} : x; });
-      else if (alpha == 1 || alpha == 2) apply([=](V x, V y) { return (alpha == 1 ? abs(x) : x * x) * y; });
+      if (op == 0)
+        apply([=](V x, V y) { return alpha * x + beta * y; });
+      else if (op == 1)
+        apply([=](V x, V y) { return alpha * x * y; });
+      else if (op == 2)
+        apply([](V x, V y) { return y == 0 ? V{} : x / y; });
+      else if (op <= 4)
+        apply([=](V x, V y) { return (op == 3 ? y == 0 : y != 0) ? V{} : x; });
+      else if (alpha == 1 || alpha == 2)
+        apply([=](V x, V y) { return (alpha == 1 ? abs(x) : x * x) * y; });
       else {
         const auto power = [=](double x) { return T(alpha == 0.5 ? __builtin_sqrt(x) : __builtin_pow(x, alphaIn)); };
         apply([=](V x, V y) { return eachLane(abs(x), power) * y; });
@@ -57,7 +64,8 @@ void matrixFold(int op, bool eachRow, size_t rows, size_t cols, AnyIn aIn, size_
     const T* b = bIn.as<T>().matrix(rows, cols, bStride);
     const auto apply = [&](auto step) {
       const auto advance = [=](Doubles total, size_t row, size_t col, auto count) {
-        return step(total, loadAs<double>(a + row * aStride + col, count), loadAs<double>(b + row * bStride + col, count));
+        return step(total, loadAs<double>(a + row * aStride + col, count),
+                    loadAs<double>(b + row * bStride + col, count));
       };
       if (eachRow) {
         return parallelRows(rows, cols, [&](size_t row) {
@@ -75,10 +83,14 @@ void matrixFold(int op, bool eachRow, size_t rows, size_t cols, AnyIn aIn, size_
         }
       });
     };
-    if (op == 0) apply([](Doubles total, Doubles x, Doubles) { return total + x; });
-    else if (op == 1) apply([](Doubles total, Doubles x, Doubles) { return total + abs(x); });
-    else if (op == 2) apply([](Doubles total, Doubles x, Doubles y) { return total + x * y; });
-    else apply([](Doubles total, Doubles x, Doubles) { return max(abs(x), total); });
+    if (op == 0)
+      apply([](Doubles total, Doubles x, Doubles) { return total + x; });
+    else if (op == 1)
+      apply([](Doubles total, Doubles x, Doubles) { return total + abs(x); });
+    else if (op == 2)
+      apply([](Doubles total, Doubles x, Doubles y) { return total + x * y; });
+    else
+      apply([](Doubles total, Doubles x, Doubles) { return max(abs(x), total); });
   });
 }
 SPARSEC_KERNEL(matrixFold);
@@ -114,7 +126,8 @@ void matrixGather(size_t rows, size_t cols, AnyIn aIn, size_t aStride, OptionalI
         } else if constexpr (sizeof(T) == sizeof(*source)) {
           std::memmove(target, source, cols * sizeof(T));
         } else if constexpr (sizeof(T) > 1) {
-          forVectors<T>(cols, [=](size_t at, auto count) { storePartial(target + at, loadAs<T>(source + at, count), count); });
+          forVectors<T>(
+              cols, [=](size_t at, auto count) { storePartial(target + at, loadAs<T>(source + at, count), count); });
         }
       });
     });

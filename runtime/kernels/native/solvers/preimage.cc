@@ -48,14 +48,17 @@ struct Search {
     Floats pace[vectors], low[vectors], high[vectors];
     consider([&](size_t v) { return centre[v]; });
     for (size_t v = 0; v < vectors; v++) {
-      for (size_t lane = 0; lane < lanes; lane++) pace[v][lane] = __builtin_sqrtf(cost[v][lane]) * (2.0f / (scanned - 1));
+      for (size_t lane = 0; lane < lanes; lane++)
+        pace[v][lane] = __builtin_sqrtf(cost[v][lane]) * (2.0f / (scanned - 1));
     }
     for (int point = -scanned / 2; point <= scanned / 2; point++) {
       if (point != 0) consider([&](size_t v) { return centre[v] + float(point) * pace[v]; });
     }
     for (size_t v = 0; v < vectors; v++) low[v] = best[v] - pace[v], high[v] = best[v] + pace[v];
     for (int step = 0; step < refinements; step++) {
-      measure([&](size_t v) { return best[v] + golden * ((high[v] - best[v] > best[v] - low[v] ? high[v] : low[v]) - best[v]); });
+      measure([&](size_t v) {
+        return best[v] + golden * ((high[v] - best[v] > best[v] - low[v] ? high[v] : low[v]) - best[v]);
+      });
       for (size_t v = 0; v < vectors; v++) {
         const Floats winner = cost[v] < least[v] ? probe[v] : best[v], loser = cost[v] < least[v] ? best[v] : probe[v];
         low[v] = loser < winner ? loser : low[v];
@@ -66,7 +69,8 @@ struct Search {
   }
 };
 
-void nearestPreimage(int activation, float ratio, In<float> wanted, OptionalIn<float> factorsIn, In<float> centresIn, Out<float> valuesOut) {
+void nearestPreimage(int activation, float ratio, In<float> wanted, OptionalIn<float> factorsIn, In<float> centresIn,
+                     Out<float> valuesOut) {
   const Activation kind = activationOf(activation);
   const float *factors = factorsIn.first(wanted.size), *centres = centresIn.first(wanted.size);
   float* values = valuesOut.first(wanted.size);

@@ -6,12 +6,17 @@ namespace {
 
 struct Norm {
   size_t order;
-  double term(double weight) const { return order == 2 ? weight * weight : __builtin_pow(__builtin_fabs(weight), double(order)); }
-  double root(double sum) const { return order == 2 ? __builtin_sqrt(larger(sum, 0)) : __builtin_pow(larger(sum, 0), 1.0 / order); }
+  double term(double weight) const {
+    return order == 2 ? weight * weight : __builtin_pow(__builtin_fabs(weight), double(order));
+  }
+  double root(double sum) const {
+    return order == 2 ? __builtin_sqrt(larger(sum, 0)) : __builtin_pow(larger(sum, 0), 1.0 / order);
+  }
 };
 
 // The first index with the least cost + extra(index), or `end`. No extra is below `leastExtra`.
-template <class Extra> size_t cheapest(const float* costs, size_t begin, size_t end, double leastExtra, const Extra& extra) {
+template <class Extra>
+size_t cheapest(const float* costs, size_t begin, size_t end, double leastExtra, const Extra& extra) {
   size_t chosen = end;
   double best = infinity;
   const auto visit = [&](size_t from, size_t to) {
@@ -24,7 +29,8 @@ template <class Extra> size_t cheapest(const float* costs, size_t begin, size_t 
   size_t at = begin;
   for (; at + 4 * lanes <= end; at += 4 * lanes) {
     Floats least = broadcast(infinity);
-    SPARSEC_UNROLL for (size_t k = 0; k < 4; k++) least = min(load(costs + at + k * lanes), least);
+    SPARSEC_UNROLL for (size_t k = 0; k < 4; k++)
+      least = min(load(costs + at + k * lanes), least);
     if (reduceMin(least) + leastExtra < best) visit(at, at + 4 * lanes);
   }
   visit(at, end);
@@ -59,18 +65,22 @@ void regrowInRows(size_t rows, size_t cols, In<float> weightIn, In<double> meanI
       enter(j, true);
       const double term = norm.term(weight[j]);
       largest = larger(largest, term);
-      if (mask[j]) sum += term;
-      else error += weight[j] * mean[j];
+      if (mask[j])
+        sum += term;
+      else
+        error += weight[j] * mean[j];
     }
     for (size_t cycle = 0; cycle < cycles && __builtin_fabs(error) > threshold;) {
       const size_t side = error > 0 ? cols : 0;
       const auto gain = [&](double term) { return -growPenalty * norm.root(sum + term); };
-      const size_t g = cheapest(growing.data + side, 0, cols, gain(largest), [&](size_t j) { return gain(norm.term(weight[j])); });
+      const size_t g =
+          cheapest(growing.data + side, 0, cols, gain(largest), [&](size_t j) { return gain(norm.term(weight[j])); });
       if (g == cols) break;
       const double grown = sum + norm.term(weight[g]);
       const size_t begin = group ? g / group * group : 0, end = group ? begin + smaller(group, cols - begin) : cols;
       const auto rest = [&](double term) { return dropPenalty * norm.root(grown - term); };
-      const size_t k = cheapest(dropping.data + side, begin, end, rest(largest), [&](size_t j) { return rest(norm.term(weight[j])); });
+      const size_t k = cheapest(dropping.data + side, begin, end, rest(largest),
+                                [&](size_t j) { return rest(norm.term(weight[j])); });
       if (k == end && group == 0) break;
       if (k == end) {
         enter(g, false);

@@ -20,7 +20,8 @@ template <class T, class Source> SPARSEC_INLINE Vector<T> loadAs(const Source* s
     typename VectorOf<Source, lanesOf<T> * sizeof(Source)>::Type raw{};
     std::memcpy(&raw, source, count * sizeof(Source));
     if constexpr (std::is_integral_v<Source>) {
-      return __builtin_convertvector(__builtin_convertvector(raw, typename VectorOf<int32_t, lanesOf<T> * 4>::Type), Vector<T>);
+      return __builtin_convertvector(__builtin_convertvector(raw, typename VectorOf<int32_t, lanesOf<T> * 4>::Type),
+                                     Vector<T>);
     } else {
       return __builtin_convertvector(raw, Vector<T>);
     }
@@ -32,15 +33,18 @@ template <class T> inline T innerProduct(const T* a, const T* b, size_t length) 
   Vector<T> sums[4] = {};
   size_t at = 0;
   for (; at + 4 * width <= length; at += 4 * width) {
-    SPARSEC_UNROLL for (size_t k = 0; k < 4; k++) sums[k] = fma(load(a + at + k * width), load(b + at + k * width), sums[k]);
+    SPARSEC_UNROLL for (size_t k = 0; k < 4; k++)
+      sums[k] = fma(load(a + at + k * width), load(b + at + k * width), sums[k]);
   }
-  for (; at < length; at += width) sums[0] = fma(loadPartial(a + at, length - at), loadPartial(b + at, length - at), sums[0]);
+  for (; at < length; at += width)
+    sums[0] = fma(loadPartial(a + at, length - at), loadPartial(b + at, length - at), sums[0]);
   return reduceSum((sums[0] + sums[1]) + (sums[2] + sums[3]));
 }
 
 template <class T> inline void addMultiple(T* into, T factor, const T* values, size_t length) {
   size_t at = 0;
-  for (; at + lanesOf<T> <= length; at += lanesOf<T>) store(into + at, fma(broadcast(factor), load(values + at), load(into + at)));
+  for (; at + lanesOf<T> <= length; at += lanesOf<T>)
+    store(into + at, fma(broadcast(factor), load(values + at), load(into + at)));
   for (; at < length; at++) into[at] += factor * values[at];
 }
 

@@ -11,7 +11,8 @@ SPARSEC_INLINE Ints keysOf(Floats scores) {
 }
 
 void writeKeys(const float* scores, size_t length, int32_t* keys) {
-  forVectors<float>(length, [=](size_t at, auto count) { storePartial(keys + at, keysOf(loadPartial(scores + at, count)), count); });
+  forVectors<float>(
+      length, [=](size_t at, auto count) { storePartial(keys + at, keysOf(loadPartial(scores + at, count)), count); });
 }
 
 // Numbers a key's leading `bits` bits in ascending order.
@@ -97,7 +98,8 @@ void selectOverall(size_t length, In<float> scoresIn, int64_t count, Out<uint8_t
   size_t starts[65] = {};
   uint32_t chosen = 0;
   for (;; chosen++) {
-    for (size_t piece = 0; piece < pieces; piece++) starts[piece + 1] = starts[piece] + histograms[piece * buckets + chosen];
+    for (size_t piece = 0; piece < pieces; piece++)
+      starts[piece + 1] = starts[piece] + histograms[piece * buckets + chosen];
     if (starts[pieces] >= size_t(count)) break;
     count -= starts[pieces];
   }
@@ -120,11 +122,14 @@ void selectOverall(size_t length, In<float> scoresIn, int64_t count, Out<uint8_t
 
   size_t ties[64] = {};
   for (size_t piece = 0, left = cut.ties; left > 0; left -= ties[piece++]) {
-    for (size_t at = starts[piece]; at < starts[piece + 1] && ties[piece] < left; at++) ties[piece] += candidates[at] == cut.key;
+    for (size_t at = starts[piece]; at < starts[piece + 1] && ties[piece] < left; at++)
+      ties[piece] += candidates[at] == cut.key;
   }
   parallelFor(pieces, [&](size_t piece) {
     size_t left = ties[piece];
-    forBatches(piece, [&](const int32_t* keys, size_t size, size_t start) { left = mark(keys, size, {cut.key, left}, mask + start); });
+    forBatches(piece, [&](const int32_t* keys, size_t size, size_t start) {
+      left = mark(keys, size, {cut.key, left}, mask + start);
+    });
   });
 }
 SPARSEC_KERNEL(selectOverall);

@@ -24,11 +24,16 @@ void multiplyBySlope(In<float> input, Out<float> valuesOut, int activation) {
       });
     });
   };
-  if (activation == 1) apply([](Floats x) { return x > 0 ? broadcast(1.0f) : Floats{}; });
-  else if (activation == 2) apply([](Floats x) { return 0.5f * (1.0f + erf(x * 0.7071067812f) + root * x * exp(-0.5f * x * x)); });
+  if (activation == 1)
+    apply([](Floats x) { return x > 0 ? broadcast(1.0f) : Floats{}; });
+  else if (activation == 2)
+    apply([](Floats x) { return 0.5f * (1.0f + erf(x * 0.7071067812f) + root * x * exp(-0.5f * x * x)); });
   else if (activation == 3) {
-    apply([](Floats x) { return gatedSlope(x, 2 * root * x * (1.0f + cubic * x * x), 2 * root * (1.0f + 3 * cubic * x * x)); });
-  } else apply([](Floats x) { return gatedSlope(x, x, broadcast(1.0f)); });
+    apply([](Floats x) {
+      return gatedSlope(x, 2 * root * x * (1.0f + cubic * x * x), 2 * root * (1.0f + 3 * cubic * x * x));
+    });
+  } else
+    apply([](Floats x) { return gatedSlope(x, x, broadcast(1.0f)); });
 }
 SPARSEC_KERNEL(multiplyBySlope);
 

@@ -18,8 +18,8 @@ void weightedMagnitudes(size_t rows, size_t cols, In<float> valuesIn, In<double>
 }
 SPARSEC_KERNEL(weightedMagnitudes);
 
-void splitAndPull(size_t rows, size_t cols, OptionalIn<uint8_t> maskIn, In<double> pullsIn, In<float> momentsIn, Out<float> keptOut,
-                  Out<float> dualOut, Out<float> sideOut) {
+void splitAndPull(size_t rows, size_t cols, OptionalIn<uint8_t> maskIn, In<double> pullsIn, In<float> momentsIn,
+                  Out<float> keptOut, Out<float> dualOut, Out<float> sideOut) {
   const size_t size = checkedProduct(rows, cols);
   const uint8_t* mask = maskIn.first(size);
   const double* pulls = pullsIn.first(rows);

@@ -61,7 +61,8 @@ void selectByJointLoss(size_t rows, size_t cols, In<float> weightIn, size_t weig
       const uint64_t firstSet = search.count == 0 ? 0 : ~uint64_t(0) >> (64 - search.count);
       for (size_t row = 0; row < band; row++) {
         search.losses[0][row] = 0, search.least[row] = infinity, search.best[row] = firstSet;
-        for (size_t p = 0; p < search.length; p++) search.values[p][row] = row < height ? weight[(top + row) * weightStride + start + p] : 0;
+        for (size_t p = 0; p < search.length; p++)
+          search.values[p][row] = row < height ? weight[(top + row) * weightStride + start + p] : 0;
       }
       search.visit(0, 0, 0);
       for (size_t row = 0; row < height; row++) {

@@ -51,7 +51,8 @@ struct Row {
       const Doubles moved = loadPartial(product + at, count) +
                             (dropped * loadPartial(first + at, count) - restored * loadPartial(second + at, count));
       storePartial(product + at, moved, count);
-      storePartial(alone.data + at, loadPartial(slope.data + at, count) * moved + loadPartial(square.data + at, count), count);
+      storePartial(alone.data + at, loadPartial(slope.data + at, count) * moved + loadPartial(square.data + at, count),
+                   count);
     });
   }
 };
@@ -126,7 +127,8 @@ struct RowSearch {
     constexpr size_t knots = 5;
     const float at[knots] = {0, typicalPull / 2, typicalPull, 2 * typicalPull, 4 * typicalPull};
     forVectors<double>(cols, [&](size_t j, auto count) {
-      const auto narrow = __builtin_convertvector(loadPartial(row.alone.data + j, count), VectorOf<float, vectorBytes / 2>::Type);
+      const auto narrow =
+          __builtin_convertvector(loadPartial(row.alone.data + j, count), VectorOf<float, vectorBytes / 2>::Type);
       std::memcpy(dropping.data + j, &narrow, count * sizeof(float));
     });
     for (size_t j = cols; j < padded; j++) dropping[j] = 0;
@@ -138,7 +140,8 @@ struct RowSearch {
       store(restoring.data + j, b);
       store(dropping.data + j, state > 0 ? alone : none);
       largest = max(size, largest);
-      SPARSEC_UNROLL for (size_t k = 0; k < knots; k++) least[k] = min(b - at[k] * size, least[k]);
+      SPARSEC_UNROLL for (size_t k = 0; k < knots; k++)
+        least[k] = min(b - at[k] * size, least[k]);
     }
     float value[knots], fall[knots];
     for (size_t k = 0; k < knots; k++) value[k] = reduceMin(least[k]);
@@ -148,7 +151,8 @@ struct RowSearch {
     for (size_t j = 0; j < padded; j += lanes) {
       const Floats t = load(pull.data + j), a = load(dropping.data + j);
       Floats floor = value[0] - fall[0] * t;
-      SPARSEC_UNROLL for (size_t k = 1; k < knots; k++) floor = t > at[k] ? value[k] - fall[k] * (t - at[k]) : floor;
+      SPARSEC_UNROLL for (size_t k = 1; k < knots; k++)
+        floor = t > at[k] ? value[k] - fall[k] * (t - at[k]) : floor;
       const Floats lowered = a - 1e-5f * (abs(a) + t * steepest) - margin;
       store(dropping.data + j, a < none ? lowered : none);
       store(bounds.data + j, a < none ? lowered + floor : none);
@@ -205,7 +209,8 @@ void swapInRows(size_t rows, size_t cols, In<float> weightIn, In<double> gramIn,
                 OptionalIn<float> reachIn, size_t group, size_t shortlist, size_t limit, Out<double> productsOut,
                 Out<uint8_t> maskOut) {
   const size_t size = checkedProduct(rows, cols);
-  const float *weight = weightIn.first(size), *cosines = cosinesIn.matrix(cols, cols, cols), *reach = reachIn.first(cols);
+  const float *weight = weightIn.first(size), *cosines = cosinesIn.matrix(cols, cols, cols),
+              *reach = reachIn.first(cols);
   const double* gram = gramIn.matrix(cols, cols, cols);
   double* products = productsOut.first(size);
   uint8_t* mask = maskOut.first(size);
@@ -232,8 +237,10 @@ void swapInRows(size_t rows, size_t cols, In<float> weightIn, In<double> gramIn,
         search.moved(best.drop, best.restore);
       }
     };
-    if (group > 0) descend(GroupSearch{row, group, band.data});
-    else descend(RowSearch{row, cosines, reach, smaller(shortlist, cols)});
+    if (group > 0)
+      descend(GroupSearch{row, group, band.data});
+    else
+      descend(RowSearch{row, cosines, reach, smaller(shortlist, cols)});
   });
 }
 SPARSEC_KERNEL(swapInRows);

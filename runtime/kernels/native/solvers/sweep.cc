@@ -32,17 +32,19 @@ SPARSEC_INLINE void spread(Column* later, const float* factors, size_t length, c
   }
 }
 
-void sweepBlock(size_t rows, size_t cols, Out<float> weightIn, size_t weightStride, In<float> upperIn, size_t upperStride,
-                OptionalIn<float> correctionIn, size_t correctionStride, Out<uint8_t> maskIn, size_t n, size_t m,
-                In<float> squareIn, OptionalIn<float> linearRowsIn, OptionalIn<float> linearColumnsIn,
-                OptionalIn<int32_t> groupsIn, size_t groupCount, int bits, OptionalIn<float> scalesIn, OptionalIn<int8_t> zerosIn,
-                Out<float> errorsOut, OptionalOut<float> originalsOut) {
+void sweepBlock(size_t rows, size_t cols, Out<float> weightIn, size_t weightStride, In<float> upperIn,
+                size_t upperStride, OptionalIn<float> correctionIn, size_t correctionStride, Out<uint8_t> maskIn,
+                size_t n, size_t m, In<float> squareIn, OptionalIn<float> linearRowsIn,
+                OptionalIn<float> linearColumnsIn, OptionalIn<int32_t> groupsIn, size_t groupCount, int bits,
+                OptionalIn<float> scalesIn, OptionalIn<int8_t> zerosIn, Out<float> errorsOut,
+                OptionalOut<float> originalsOut) {
   const size_t size = checkedProduct(rows, cols), slots = checkedProduct(rows, groupCount);
   float* weight = weightIn.matrix(rows, cols, weightStride);
   const float* upper = upperIn.matrix(cols, cols, upperStride);
   const float* correction = correctionIn.matrix(cols, cols, correctionStride);
   uint8_t* mask = maskIn.first(size);
-  const float *square = squareIn.first(cols), *linearRows = linearRowsIn.first(rows), *linearColumns = linearColumnsIn.first(cols);
+  const float *square = squareIn.first(cols), *linearRows = linearRowsIn.first(rows),
+              *linearColumns = linearColumnsIn.first(cols);
   const int32_t* groups = groupsIn.first(cols);
   const float* scales = scalesIn.first(slots);
   const int8_t* zeros = zerosIn.first(slots);

@@ -58,12 +58,15 @@ void substituteBlock(size_t size, size_t count, AnyIn tIn, size_t tStride, bool 
         for (size_t i = 0; i < size; i++) {
           const T* row = factor.data + i * size;
           Vector<T> rest[vectors];
-          SPARSEC_UNROLL for (size_t v = 0; v < vectors; v++) rest[v] = load(tile.data + i * width + v * lanesOf<T>);
+          SPARSEC_UNROLL for (size_t v = 0; v < vectors; v++)
+            rest[v] = load(tile.data + i * width + v * lanesOf<T>);
           for (size_t k = 0; k < i; k++) {
             const T* solved = tile.data + k * width;
-            SPARSEC_UNROLL for (size_t v = 0; v < vectors; v++) rest[v] = fma(broadcast(row[k]), load(solved + v * lanesOf<T>), rest[v]);
+            SPARSEC_UNROLL for (size_t v = 0; v < vectors; v++)
+              rest[v] = fma(broadcast(row[k]), load(solved + v * lanesOf<T>), rest[v]);
           }
-          SPARSEC_UNROLL for (size_t v = 0; v < vectors; v++) store(tile.data + i * width + v * lanesOf<T>, rest[v] / row[i]);
+          SPARSEC_UNROLL for (size_t v = 0; v < vectors; v++)
+            store(tile.data + i * width + v * lanesOf<T>, rest[v] / row[i]);
         }
         exchange([](const T* packed, T* target, size_t length) { std::memcpy(target, packed, length * sizeof(T)); });
       }

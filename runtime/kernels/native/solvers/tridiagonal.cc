@@ -21,7 +21,8 @@ Terms sumTerms(const double* gaps, const double* z, size_t length, double offset
 }
 
 void subtract(const double* values, double amount, size_t length, double* out) {
-  forVectors<double>(length, [=](size_t at, auto count) { storePartial(out + at, loadPartial(values + at, count) - amount, count); });
+  forVectors<double>(
+      length, [=](size_t at, auto count) { storePartial(out + at, loadPartial(values + at, count) - amount, count); });
 }
 
 // Finds root i, and leaves each pole minus that root in `gaps`. Each step solves a model with the two nearest poles
@@ -33,7 +34,8 @@ double findRoot(size_t i, size_t size, const double* poles, const double* z, dou
   double offset = last ? reach : high;
   subtract(poles, origin, size, gaps);
   for (int step = 0; size > 1 && step < 400; step++) {
-    const Terms left = sumTerms(gaps, z, split, offset), right = sumTerms(gaps + split, z + split, size - split, offset);
+    const Terms left = sumTerms(gaps, z, split, offset),
+                right = sumTerms(gaps + split, z + split, size - split, offset);
     const double value = 1 / rho + left.value + right.value, slope = left.slope + right.slope;
     if (step == 0 && !last && value < 0) {
       origin = poles[i + 1], offset = low = -high, high = 0;
@@ -56,11 +58,13 @@ double findRoot(size_t i, size_t size, const double* poles, const double* z, dou
   return origin + offset;
 }
 
-void rankOneEigen(size_t size, In<double> polesIn, In<double> zIn, double rho, Out<double> valuesOut, Out<double> vectorsOut) {
+void rankOneEigen(size_t size, In<double> polesIn, In<double> zIn, double rho, Out<double> valuesOut,
+                  Out<double> vectorsOut) {
   const double *poles = polesIn.first(size), *z = zIn.first(size);
   double *values = valuesOut.first(size), *vectors = vectorsOut.first(checkedProduct(size, size));
   const double reach = rho * innerProduct(z, z, size);
-  parallelRows(size, 8 * size, [&](size_t i) { values[i] = findRoot(i, size, poles, z, rho, reach, vectors + i * size); });
+  parallelRows(size, 8 * size,
+               [&](size_t i) { values[i] = findRoot(i, size, poles, z, rho, reach, vectors + i * size); });
 
   Scratch<double> exact(size);
   parallelRanges(size, 256, [&](size_t begin, size_t end) {
@@ -68,7 +72,8 @@ void rankOneEigen(size_t size, In<double> polesIn, In<double> zIn, double rho, O
     for (size_t i = 0; i < size; i++) {
       forVectors<double>(end - begin, [&](size_t at, auto count) {
         const size_t j = begin + at;
-        const Doubles apart = loadPartial(poles + j, count) - poles[i], gaps = loadPartial(vectors + i * size + j, count);
+        const Doubles apart = loadPartial(poles + j, count) - poles[i],
+                      gaps = loadPartial(vectors + i * size + j, count);
         storePartial(exact.data + j, loadPartial(exact.data + j, count) * (apart == 0 ? gaps : gaps / apart), count);
       });
     }
@@ -81,7 +86,9 @@ void rankOneEigen(size_t size, In<double> polesIn, In<double> zIn, double rho, O
       storePartial(vector + at, loadPartial(exact.data + at, count) / loadPartial(vector + at, count), count);
     });
     const double shrink = 1 / __builtin_sqrt(innerProduct(vector, vector, size));
-    forVectors<double>(size, [=](size_t at, auto count) { storePartial(vector + at, loadPartial(vector + at, count) * shrink, count); });
+    forVectors<double>(size, [=](size_t at, auto count) {
+      storePartial(vector + at, loadPartial(vector + at, count) * shrink, count);
+    });
   });
 }
 SPARSEC_KERNEL(rankOneEigen);
@@ -96,7 +103,8 @@ void rotatePair(size_t length, Out<double> xIn, Out<double> yIn, double cosine, 
 }
 SPARSEC_KERNEL(rotatePair);
 
-void diagonalizeBlock(size_t size, Out<double> valuesIn, Out<double> offDiagonalIn, Out<double> vectorsIn, size_t stride) {
+void diagonalizeBlock(size_t size, Out<double> valuesIn, Out<double> offDiagonalIn, Out<double> vectorsIn,
+                      size_t stride) {
   if (size < 2) return;
   double *d = valuesIn.first(size), *e = offDiagonalIn.first(size - 1), *vectors = vectorsIn.matrix(size, size, stride);
   const auto coupled = [=](size_t k) {

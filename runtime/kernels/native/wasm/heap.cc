@@ -32,16 +32,20 @@ void insert(Block* block) {
   for (; next && next < block; next = next->next) before = next;
   block->next = next;
   if (block->after(block->bytes) == next) *block = {block->bytes + next->bytes, next->next};
-  if (!before) firstFree = block;
-  else if (before->after(before->bytes) == block) *before = {before->bytes + block->bytes, block->next};
-  else before->next = block;
+  if (!before)
+    firstFree = block;
+  else if (before->after(before->bytes) == block)
+    *before = {before->bytes + block->bytes, block->next};
+  else
+    before->next = block;
 }
 
 bool grow(size_t bytes) {
   const size_t pages = divideUp(larger(bytes, leastGrowth), pageBytes);
   const size_t old = __builtin_wasm_memory_grow(0, pages);
   if (old == size_t(-1)) return false;
-  Block* block = reinterpret_cast<Block*>(top ? top : roundUp(reinterpret_cast<uintptr_t>(&__heap_base), sizeof(Block)));
+  Block* block =
+      reinterpret_cast<Block*>(top ? top : roundUp(reinterpret_cast<uintptr_t>(&__heap_base), sizeof(Block)));
   top = (old + pages) * pageBytes;
   block->bytes = top - reinterpret_cast<uintptr_t>(block);
   insert(block);

@@ -41,8 +41,8 @@ SPARSEC_BY_HAND int memcmp(const void* left, const void* right, size_t count) {
 
 // These come from JavaScript's Math, as in the scalar twins.
 #define SPARSEC_IMPORT(name) __attribute__((import_module("Math"), import_name(#name)))
-#define SPARSEC_FROM_MATH(name)                                \
-  SPARSEC_IMPORT(name) double name##Imported(double);          \
+#define SPARSEC_FROM_MATH(name)                                  \
+  SPARSEC_IMPORT(name) double name##Imported(double);            \
   extern "C" double name(double x) { return name##Imported(x); } \
   extern "C" float name##f(float x) { return float(name##Imported(x)); }
 

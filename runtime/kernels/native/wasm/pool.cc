@@ -13,7 +13,9 @@ struct alignas(64) Counter {
   int load() const { return __atomic_load_n(&value, __ATOMIC_SEQ_CST); }
   void store(int next) { __atomic_store_n(&value, next, __ATOMIC_SEQ_CST); }
   int add(int step) { return __atomic_add_fetch(&value, step, __ATOMIC_SEQ_CST); }
-  bool replace(int old, int next) { return __atomic_compare_exchange_n(&value, &old, next, false, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST); }
+  bool replace(int old, int next) {
+    return __atomic_compare_exchange_n(&value, &old, next, false, __ATOMIC_SEQ_CST, __ATOMIC_SEQ_CST);
+  }
   void sleepWhile(int old) { __builtin_wasm_memory_atomic_wait32(&value, old, -1); }
   void wake() { __builtin_wasm_memory_atomic_notify(&value, UINT32_MAX); }
 };
