@@ -35,7 +35,14 @@ import { makeJobs, schedule } from "./plan/schedule.js";
 import { planShrinking, splitSettings } from "./plan/shrinking.js";
 import { NEEDS_CALIBRATE, rewriteDiagnostics, validateRecipes } from "./plan/validate.js";
 import { downloadOptions, type RunOptions } from "./progress.js";
-import { type LocatedDiagnostic, locateDiagnostics, readSpec, SpecError, type SpecInput } from "./spec-input.js";
+import {
+  type LocatedDiagnostic,
+  locateDiagnostics,
+  overridesOf,
+  readSpec,
+  SpecError,
+  type SpecInput,
+} from "./spec-input.js";
 import type { Trainer } from "./train/method.js";
 import { planTraining, type Trainings } from "./train/plan.js";
 import type { Trained } from "./train/train.js";
@@ -169,7 +176,7 @@ async function inspectSpec(
   cache?: Cache,
 ): Promise<Omit<Analysis, "warnings"> | undefined> {
   const catalogue = catalogueWith(options.methods);
-  const set = Object.fromEntries(Object.entries(options.set ?? {}).map(([name, value]) => [name, String(value)]));
+  const set = overridesOf(options.set);
   const { spec, diagnostics } = checkSpec(source, catalogue, set);
   findings.all.push(...diagnostics);
   if (!spec) return undefined;

@@ -84,3 +84,8 @@ export function readSpec(input: SpecInput): { source: Source; directory: string 
     : { file: "spec", text: writeSpec(input as SpecObject) };
   return { source, directory: resolve(input.directory ?? ".") };
 }
+
+/** Values for a spec's variables, as the text that the spec would hold. */
+export function overridesOf(set: Readonly<Record<string, string | number | boolean>> = {}): Record<string, string> {
+  return Object.fromEntries(Object.entries(set).map(([name, value]) => [name, String(value)]));
+}

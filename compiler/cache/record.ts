@@ -11,7 +11,7 @@ import type { ImportedModel } from "../import/imported.js";
 import type { PlanResult } from "../preview.js";
 import { downloadOptions } from "../progress.js";
 import type { Report } from "../report/report.js";
-import { readSpec, type SpecInput } from "../spec-input.js";
+import { overridesOf, readSpec, type SpecInput } from "../spec-input.js";
 import type { Cache } from "./cache.js";
 import { callStamps, statusStamp } from "./stamps.js";
 
@@ -50,8 +50,7 @@ export class BuildRecord {
   /** Undefined for a spec with errors, which the analysis then reports. */
   static of(cache: Cache, input: SpecInput, options: Options): BuildRecord | undefined {
     const { source, directory } = readSpec(input);
-    const set = Object.fromEntries(Object.entries(options.set ?? {}).map(([name, value]) => [name, String(value)]));
-    const { spec } = checkSpec(source, catalogueWith(options.methods), set);
+    const { spec } = checkSpec(source, catalogueWith(options.methods), overridesOf(options.set));
     return spec && new BuildRecord(cache, spec, directory, options);
   }
 

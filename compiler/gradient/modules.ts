@@ -1,5 +1,3 @@
-/** Gradients with respect to modules' weights, for methods that need them. */
-import { SparsecError } from "../../runtime/errors.js";
 import { activeBackend } from "../../runtime/kernels/define.js";
 import type { Model } from "../../runtime/onnx/ir.js";
 import { Tensor } from "../../runtime/tensor.js";
@@ -26,17 +24,6 @@ export function checkGradients(model: Model, modules: readonly Module[]): void {
   const flat = inlineBranches(model, () => false);
   const chains = modules.map((module) => [module, alone(variableOf(zeros(0, 0), [module.rows, module.cols]))] as const);
   new LossGradient(withVariables(flat, new Map(chains)), { loss: "next-token", teacher: flat });
-}
-
-/** The same check as a sentence, or undefined if it passes. */
-export function gradientRefusal(model: Model, modules: readonly Module[]): string | undefined {
-  try {
-    checkGradients(model, modules);
-    return undefined;
-  } catch (error) {
-    if (error instanceof SparsecError) return error.message;
-    throw error;
-  }
 }
 
 function energyMeter(modules: readonly Module[]): { observe: Observer; energies(): Float64Array[] } {

@@ -58,9 +58,3 @@ export function invertCholeskyInPlace<Data extends Floats>(lower: Matrix<Data>):
   squareTriangular(invertTriangularInPlace(lower, "lower"));
   return mirrorLower(lower);
 }
-
-/** A⁻¹, or undefined when A is not positive definite. */
-export function invertSymmetric<Data extends Floats>(a: Matrix<Data>): Matrix<Data> | undefined {
-  const lower = cholesky(a);
-  return lower && invertCholesky(lower);
-}

@@ -1,6 +1,6 @@
 /** Triangular solves and inverses. They halve recursively, so that nearly all the work is matrix products. */
 import { substituteBlock } from "../kernels/triangular.js";
-import { assign, copy, keepTriangle, scale, type Triangle } from "./entrywise.js";
+import { assign, copy, scale, type Triangle } from "./entrywise.js";
 import {
   addToDiagonal,
   assertShape,
@@ -73,11 +73,6 @@ export function solveTriangularInPlace<Data extends Floats>(
   else multiply(coupling, solved, { transposeA: transpose, alpha: -1, beta: 1, into: pending });
   solveTriangularInPlace(forward ? second : first, pending, options);
   return b;
-}
-
-/** The inverse, with zeros in the other triangle. */
-export function invertTriangular<Data extends Floats>(t: Matrix<Data>, triangle: Triangle): Matrix<Data> {
-  return invertTriangularInPlace(keepTriangle(copy(t), triangle), triangle);
 }
 
 /** The other triangle must hold zeros. */

@@ -1,8 +1,9 @@
 /** Scores that weigh each entry by a term of its row and a term of its column. */
 import { absolute, divide, shiftColumns, shiftRows, toFloat64 } from "../linalg/entrywise.js";
 import { type Matrix, zeros } from "../linalg/matrix.js";
-import { columnNorms, columnSums, rowNorms, rowSums } from "../linalg/reduce.js";
-import type { Statistics } from "./layer.js";
+import { multiply } from "../linalg/product.js";
+import { columnNorms, columnSums, rowDots, rowNorms, rowSums } from "../linalg/reduce.js";
+import type { Layer, Statistics } from "./layer.js";
 
 /** A value for each row and one for each column. */
 export interface Margins {
@@ -33,6 +34,12 @@ export const relativeImportance = ({ rows, cols }: Margins): Matrix =>
 /** Each input's root mean square, to the power α. */
 export function inputNorms(statistics: Statistics, alpha: number): Float64Array {
   return statistics.get("energy").map((energy) => energy ** (alpha / 2));
+}
+
+/** The mean square of each output, before the bias. */
+export function outputEnergies({ weight, statistics }: Layer): Float64Array {
+  const precise = toFloat64(weight);
+  return rowDots(multiply(precise, statistics.get("gram")), precise).map((energy) => Math.max(energy, 0));
 }
 
 export function alphaOption(alpha: number, summary = "The exponent of the input norms.") {

@@ -2,7 +2,7 @@
 import { DOMAIN, readPacked } from "../../runtime/formats/operators.js";
 import type { PackedWeight } from "../../runtime/formats/weight.js";
 import { readInt, readInts } from "../../runtime/onnx/attributes.js";
-import { dataTypeOf } from "../../runtime/onnx/data-types.js";
+import { dataTypeOf, isFloat } from "../../runtime/onnx/data-types.js";
 import type { DataType, Node, StoredTensor } from "../../runtime/onnx/ir.js";
 import type { Step, Value } from "./dataflow.js";
 import { integers } from "./integers.js";
@@ -12,8 +12,6 @@ export const addedPrefix = "sparsec:";
 
 /** Joining an encoder to a decoder puts a further prefix in front. */
 export const isAdded = (name: string): boolean => name.includes(addedPrefix);
-
-export const isFloat = (type: DataType): boolean => type === "float32" || type === "float16" || type === "bfloat16";
 
 /** A stored or packed matrix. `swapped` says that its last two axes have changed places since. */
 export type Leaf = { readonly name: string; readonly swapped: boolean } & (

@@ -1,11 +1,14 @@
 import type { Model } from "../../runtime/onnx/ir.js";
 import { buildDataflow, type Step } from "./dataflow.js";
 
-const integerProducts =
-  /^(MatMul(Integer|NBits|Bnb4|FpQ4).*|ConvInteger|QLinear(MatMul|Conv)|Q(Gemm|Attention|MoE|EmbedLayerNormalization)|DynamicQuantize(MatMul|LSTM)|GatherBlockQuantized)$/;
+const integerProducts = [
+  /^MatMul(Integer|NBits|Bnb4|FpQ4)/,
+  /^Q(LinearMatMul|LinearConv|Gemm|Attention|MoE|EmbedLayerNormalization)$/,
+  /^(ConvInteger|DynamicQuantizeMatMul|DynamicQuantizeLSTM|GatherBlockQuantized)$/,
+];
 
 function holdsQuantizedWeight({ node, inputs }: Step): boolean {
-  if (integerProducts.test(node.op)) return true;
+  if (integerProducts.some((name) => name.test(node.op))) return true;
   return node.op === "DequantizeLinear" && (inputs[0]?.producer?.inputs[0] ?? inputs[0])?.tensor !== undefined;
 }
 

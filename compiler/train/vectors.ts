@@ -1,6 +1,8 @@
 /** The trainable tensors that are no module's weight: biases, norms, and learned tokens or positions. */
+
 import { isOperator } from "../../runtime/fuse/rewriter.js";
 import { fromValue, toFloat32 } from "../../runtime/onnx/constants.js";
+import { isFloat } from "../../runtime/onnx/data-types.js";
 import type { Graph, Model, Node, StoredTensor } from "../../runtime/onnx/ir.js";
 import { dropUnread, nameAllocator, namesRead } from "../../runtime/onnx/scopes.js";
 import { elementCount } from "../../runtime/value.js";
@@ -8,7 +10,6 @@ import { groupBy } from "../collections.js";
 import type { Variable } from "../gradient/network.js";
 import { variableOf } from "../gradient/variables.js";
 import { matrixOf } from "../linalg/matrix.js";
-import { isFloat } from "../modules/constants.js";
 import type { Module } from "../modules/module.js";
 
 export interface Vector {

@@ -1,4 +1,5 @@
 /** GELU and SiLU spelled out in arithmetic. Exporters order the factors freely, so they are compared as polynomials. */
+
 import { readActivationMode, zeroedCount } from "../formats/operators.js";
 import type { ActivationMode } from "../formats/weight.js";
 import { activationCodes } from "../kernels/activation.js";
@@ -6,12 +7,13 @@ import { neural } from "../kernels/neural.js";
 import { sparsifyRows } from "../kernels/sparsify.js";
 import type { FusedActivation } from "../linear/linear.js";
 import { readInt, readString } from "../onnx/attributes.js";
+import { isFloat } from "../onnx/data-types.js";
 import type { Node } from "../onnx/ir.js";
 import { badShape, showDims } from "../ops/define.js";
 import { floatsOf } from "../ops/limits.js";
 import type { Compute } from "../ops/operator.js";
 import type { Value } from "../value.js";
-import { fusedNode, isFloat, isOperator, otherInput, type Rewriter, type Shortcut } from "./rewriter.js";
+import { fusedNode, isOperator, otherInput, type Rewriter, type Shortcut } from "./rewriter.js";
 
 /** Coefficients from the constant term up, in one variable. A constant has no variable. */
 interface Polynomial {
@@ -69,7 +71,7 @@ function activationShortcut(name: FusedActivation): Shortcut {
   return {
     compute(inputs, allocate) {
       const input = inputs[0] as Value;
-      if (!isFloat(input) || input.dims.length === 0) return undefined;
+      if (!isFloat(input.type) || input.dims.length === 0) return undefined;
       const output = allocate(input.type, input.dims);
       neural.activate(floatsOf(input), floatsOf(output), activationCodes[name]);
       return [output];

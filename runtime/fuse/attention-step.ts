@@ -1,7 +1,9 @@
 /** Runs matched attention on the fused kernel, reading Q, K and V through their strides. */
+
 import type { Inputs } from "../execute/step.js";
 import { contiguous, fromStrided, permuted, rearranged, type Strided, stridedOf, View } from "../execute/view.js";
 import { attention, type HeadView } from "../kernels/attention.js";
+import { isFloat } from "../onnx/data-types.js";
 import { sameDims } from "../ops/define.js";
 import type { Allocate } from "../ops/operator.js";
 import { broadcastStrides } from "../ops/tensor/axes.js";
@@ -9,7 +11,7 @@ import { binary, select } from "../ops/tensor/compute.js";
 import { expand, filled } from "../ops/tensor/move.js";
 import type { Value } from "../value.js";
 import { oncePerRun } from "./per-run.js";
-import { isFloat, type Shortcut } from "./rewriter.js";
+import type { Shortcut } from "./rewriter.js";
 
 /** Something done to the scores. `input` is the position of its operand; a Where's fill comes next. */
 export interface ScoreEdit {
@@ -21,7 +23,7 @@ export interface ScoreEdit {
 const swallowsScores = -1e20;
 
 function numberOf(value: Value): number {
-  return isFloat(value) && value.data.length === 1 && value.dims.length <= 3 ? Number(value.data[0]) : Number.NaN;
+  return isFloat(value.type) && value.data.length === 1 && value.dims.length <= 3 ? Number(value.data[0]) : Number.NaN;
 }
 
 /** The edits as one factor and one additive mask. The factors come first. */
@@ -45,7 +47,7 @@ export function combineEdits(
       if (kind === "floor") mask = binary.maximum(kept, fill, allocate);
       else mask = kind === "keep-where" ? select(operand, kept, fill, allocate) : select(operand, fill, kept, allocate);
     }
-    if (mask && !isFloat(mask)) return undefined;
+    if (mask && !isFloat(mask.type)) return undefined;
   }
   return Number.isFinite(scale) ? { scale, mask } : undefined;
 }
@@ -121,7 +123,7 @@ export function attentionShortcut(edits: readonly ScoreEdit[], axis: number, cle
       const operands = inputs.slice(0, 3) as Value[];
       const rank = operands[0].dims.length;
       const isPlain = (value: Value): boolean =>
-        isFloat(value) && value.dims.length === rank && !value.dims.includes(0);
+        isFloat(value.type) && value.dims.length === rank && !value.dims.includes(0);
       if ((rank !== 3 && rank !== 4) || (axis !== -1 && axis !== rank - 1) || !operands.every(isPlain))
         return undefined;
       const [q, transposed, v] = operands.map((value, index) =>

@@ -1,10 +1,10 @@
 /** Finds MatMul, scaling and masking, Softmax, MatMul. */
 import { readInt } from "../onnx/attributes.js";
-import { dataTypeOf } from "../onnx/data-types.js";
+import { dataTypeOf, isFloat } from "../onnx/data-types.js";
 import type { Node } from "../onnx/ir.js";
 import { attentionShortcut, type ScoreEdit } from "./attention-step.js";
 import { strideAfter, strideBefore } from "./layout.js";
-import { isFloat, isOperator, type Rewriter } from "./rewriter.js";
+import { isOperator, type Rewriter } from "./rewriter.js";
 
 interface Edit {
   readonly kind: ScoreEdit["kind"];
@@ -21,9 +21,7 @@ interface Chain {
 const maximumEdits = 8;
 
 function isTransparent(node: Node | undefined): boolean {
-  return (
-    isOperator(node, "Identity") || (isOperator(node, "Cast") && isFloat({ type: dataTypeOf(readInt(node, "to")) }))
-  );
+  return isOperator(node, "Identity") || (isOperator(node, "Cast") && isFloat(dataTypeOf(readInt(node, "to"))));
 }
 
 function isScaling(edit: Edit): boolean {

@@ -1,11 +1,11 @@
 /** Layer and RMS normalisation spelled out in arithmetic. */
 import { neural } from "../kernels/neural.js";
 import { readFlag, readFloat, readInt, readInts } from "../onnx/attributes.js";
-import { dataTypeNumber } from "../onnx/data-types.js";
+import { dataTypeNumber, isFloat } from "../onnx/data-types.js";
 import type { Node } from "../onnx/ir.js";
 import { floatsOf } from "../ops/limits.js";
 import type { Value } from "../value.js";
-import { isFloat, isOperator, otherInput, type Rewriter, type Shortcut } from "./rewriter.js";
+import { isOperator, otherInput, type Rewriter, type Shortcut } from "./rewriter.js";
 
 interface Norm {
   readonly centered: boolean;
@@ -22,7 +22,7 @@ function normShortcut({ centered, axis, epsilon, scale, shift }: Norm): Shortcut
       const width = input.dims.at(-1) ?? 0;
       const isLast = axis === -1 || axis === input.dims.length - 1;
       const fits = (scale?.length ?? width) === width && (shift?.length ?? width) === width;
-      if (!isFloat(input) || width === 0 || !isLast || !fits) return undefined;
+      if (!isFloat(input.type) || width === 0 || !isLast || !fits) return undefined;
       const output = allocate(input.type, input.dims);
       const normalize = centered ? neural.layerNorm : neural.rmsNorm;
       const [source, target] = [floatsOf(input), floatsOf(output)];

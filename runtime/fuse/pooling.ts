@@ -1,12 +1,14 @@
 /** MaxPool on the channel-last result of a convolution, which it leaves channel-last for the next. */
+
 import { contiguous, fromStrided, View } from "../execute/view.js";
 import { conv } from "../kernels/conv.js";
 import { readInts } from "../onnx/attributes.js";
+import { isFloat } from "../onnx/data-types.js";
 import type { Node } from "../onnx/ir.js";
 import { floatsOf } from "../ops/limits.js";
 import { geometryOf, readWindowAttributes, windowAxes } from "../ops/window.js";
 import { channelsFirst, channelsLast } from "./patches.js";
-import { isFloat, isFused, isOperator, type Rewriter } from "./rewriter.js";
+import { isFused, isOperator, type Rewriter } from "./rewriter.js";
 
 /** Call after the convolutions. */
 export function fuseMaxPool(graph: Rewriter, node: Node): void {
@@ -16,7 +18,7 @@ export function fuseMaxPool(graph: Rewriter, node: Node): void {
   graph.shortcut([node], node, {
     acceptsView: () => true,
     compute([input], allocate, run) {
-      if (!(input instanceof View) || !isFloat(input) || input.strided.repeats > 1 || kernel.length > 7)
+      if (!(input instanceof View) || !isFloat(input.type) || input.strided.repeats > 1 || kernel.length > 7)
         return undefined;
       const axes = windowAxes(window, input.dims.slice(2), kernel);
       const [batch, channels] = input.dims;

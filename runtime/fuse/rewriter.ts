@@ -1,6 +1,8 @@
 /** One graph's nodes, with the queries and the one edit that fusions need. */
+
 import type { Constants } from "../execute/constants.js";
 import type { Implementation, Inputs, Run, Task } from "../execute/step.js";
+import { isFloat } from "../onnx/data-types.js";
 import type { Node } from "../onnx/ir.js";
 import { nodeReads } from "../onnx/traverse.js";
 import type { Allocate } from "../ops/operator.js";
@@ -37,10 +39,6 @@ export function fusedNode(
 /** The operand of a binary node that is not `name`. */
 export function otherInput(node: Node, name: string): string {
   return node.inputs[node.inputs[0] === name ? 1 : 0];
-}
-
-export function isFloat(value: Pick<Value, "type">): boolean {
-  return value.type === "float32" || value.type === "float16" || value.type === "bfloat16";
 }
 
 /** A fast path for a pattern. It returns undefined for ranks, shapes or types that it does not cover. */
@@ -114,7 +112,7 @@ export class Rewriter {
   /** A constant with one axis, as floats. */
   vector(name: string): Float32Array | undefined {
     const value = (this.constants.stored(name)?.dims.length ?? 1) === 1 ? this.constants.get(name) : undefined;
-    return value?.dims.length === 1 && isFloat(value) ? (value.data as Float32Array) : undefined;
+    return value?.dims.length === 1 && isFloat(value.type) ? (value.data as Float32Array) : undefined;
   }
 
   /** Puts `fused` where the last member was, unless something else needs a value that would disappear. */

@@ -1,15 +1,17 @@
 /** Rotary embedding as PyTorch exports it: x * cos + Concat(-x[half:], x[:half]) * sin. */
+
 import type { Inputs } from "../execute/step.js";
 import { contiguous, fromStrided, permuted, stridedOf, View } from "../execute/view.js";
 import { neural } from "../kernels/neural.js";
 import { readInt } from "../onnx/attributes.js";
+import { isFloat } from "../onnx/data-types.js";
 import type { Node } from "../onnx/ir.js";
 import { numbersOf, sameDims } from "../ops/define.js";
 import { floatsOf } from "../ops/limits.js";
 import type { Value } from "../value.js";
 import { strideBefore } from "./layout.js";
 import { oncePerRun } from "./per-run.js";
-import { isFloat, isOperator, otherInput, type Rewriter, type Shortcut } from "./rewriter.js";
+import { isOperator, otherInput, type Rewriter, type Shortcut } from "./rewriter.js";
 
 /** The first half of each row, if the second repeats it. */
 const firstHalves = oncePerRun((value): Float32Array | undefined => {
@@ -41,7 +43,7 @@ const rotate: Shortcut = {
     const tableBatch = cos.dims.length === 4 ? cos.dims[0] : 1;
     const fits =
       input.dims.length === 4 &&
-      [input, cos, sin].every((value) => isFloat(value) && !value.dims.includes(0)) &&
+      [input, cos, sin].every((value) => isFloat(value.type) && !value.dims.includes(0)) &&
       (tableBatch === 1 || tableBatch === batch) &&
       cos.dims.length >= 2 &&
       sameDims(cos.dims, [tableBatch, 1, tokens, size].slice(-cos.dims.length)) &&

@@ -10,14 +10,14 @@ import { prepareDense } from "../linear/dense.js";
 import type { Linear } from "../linear/linear.js";
 import { preparePacked, reordersColumns } from "../linear/packed.js";
 import { readInt, readInts } from "../onnx/attributes.js";
-import { dataTypeOf } from "../onnx/data-types.js";
+import { dataTypeOf, isFloat } from "../onnx/data-types.js";
 import type { DataType, Node } from "../onnx/ir.js";
 import { allocate } from "../ops/allocate.js";
 import { sameDims } from "../ops/define.js";
 import { floatsOf } from "../ops/limits.js";
 import { span } from "../ops/tensor/axes.js";
 import { transpose } from "../ops/tensor/move.js";
-import { isFloat, isOperator } from "./rewriter.js";
+import { isOperator } from "./rewriter.js";
 import { dimsAfter, standardCompute } from "./shapes.js";
 import { stacked } from "./stacked.js";
 
@@ -89,7 +89,7 @@ export class Weights {
     const { type, dims } = packed
       ? { type: "float32" as const, dims: [packed.rows, packed.cols] }
       : (this.constants.stored(name) ?? this.constants.read(name));
-    if (!isFloat({ type }) || dims.length < 2 || dims.includes(0) || (transposed && dims.length > 2)) return undefined;
+    if (!isFloat(type) || dims.length < 2 || dims.includes(0) || (transposed && dims.length > 2)) return undefined;
     const ordered = transposed ? dims.toReversed() : dims;
     return { parts: [{ name, transposed, rows: ordered[0], cols: span(ordered, 1) }], type, dims: ordered };
   }
@@ -100,7 +100,7 @@ export class Weights {
     if (node.op === "Identity") return this.trace(input, transposed);
     if (node.op === "Cast") {
       const type = dataTypeOf(readInt(node, "to"));
-      const source = isFloat({ type }) ? this.trace(input, transposed) : undefined;
+      const source = isFloat(type) ? this.trace(input, transposed) : undefined;
       return source && { ...source, type };
     }
     if (node.op === "Concat") return this.#concatenation(node, transposed);

@@ -96,11 +96,6 @@ export function readModelFile(path: string, options: DecodeOptions = {}): Model 
   return openModel(path, options).model;
 }
 
-/** The size of a model with its side files. */
-export function modelFileBytes(path: string): number {
-  return openModel(path, { anyOpset: true }).bytes;
-}
-
 /** A tensor that is still on disk is copied in parts, so that the largest table need not fit in memory. */
 function* partsOf(piece: Piece & Pick<StoredTensor, "peek">): Generator<Uint8Array> {
   if (!piece.peek) return yield piece.bytes();

@@ -41,3 +41,8 @@ export function tensorByteLength(type: DataType, dims: readonly number[]): numbe
   const width = elementBits(type);
   return width === undefined ? undefined : Math.ceil((elementCount(dims) * width) / 8);
 }
+
+/** The types that a network computes in, which leaves out float64. */
+export function isFloat(type: DataType): boolean {
+  return type === "float32" || type === "float16" || type === "bfloat16";
+}

@@ -39,7 +39,3 @@ const operators = new Map(Object.values(operatorFamilies).flatMap((family) => Ob
 export function findOperator({ domain, op }: Node): Operator | undefined {
   return operators.get(domain === "" || domain === "ai.onnx" ? op : `${domain}.${op}`);
 }
-
-export function operatorNames(): string[] {
-  return [...operators.keys()].sort();
-}

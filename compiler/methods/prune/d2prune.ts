@@ -11,12 +11,13 @@ import { countAbove } from "../../kernels/tally.js";
 import { absolute, toFloat64 } from "../../linalg/entrywise.js";
 import { diagonal, type Matrix } from "../../linalg/matrix.js";
 import { ascendingOrder, descendingOrder } from "../../linalg/permute.js";
-import { multiply, multiplyVector } from "../../linalg/product.js";
-import { rowDots, sum, total } from "../../linalg/reduce.js";
+import { multiplyVector } from "../../linalg/product.js";
+import { sum, total } from "../../linalg/reduce.js";
 import { dampingOption, inverseFactor } from "../damping.js";
 import type { Layer, ModuleShape, Target } from "../layer.js";
 import { type Configuration, definePruner, type GridRequest, type Pruned } from "../method.js";
 import { sweepOnGrid } from "../quantize/joint.js";
+import { outputEnergies } from "../relative.js";
 import { maskPatterns, pruneByScore } from "../select.js";
 import { blockSizeOption, type SweepScore, sweep, sweepCost, sweepScores } from "../sweep.js";
 
@@ -78,10 +79,10 @@ function isFrozen(module: ModuleShape, { solver, freeze }: Settings): boolean {
 }
 
 /** The root mean square of each output of the dense weight, bias included. */
-function outputNorms({ weight, bias, statistics }: Layer): Float64Array {
-  const dense = toFloat64(weight);
-  const means = multiplyVector(dense, statistics.get("mean"));
-  return rowDots(multiply(dense, statistics.get("gram")), dense).map((energy, row) => {
+function outputNorms(layer: Layer): Float64Array {
+  const { weight, bias, statistics } = layer;
+  const means = multiplyVector(toFloat64(weight), statistics.get("mean"));
+  return outputEnergies(layer).map((energy, row) => {
     const offset = bias?.[row] ?? 0;
     return Math.sqrt(Math.max(0, energy + offset * (2 * means[row] + offset)));
   });

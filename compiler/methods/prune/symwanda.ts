@@ -5,13 +5,19 @@
  * The paper leaves Y open. Here it is the module's output WX, whose row norms follow from the Gram matrix.
  */
 import type { Options } from "../../../dsl/catalogue.js";
-import { absolute, hadamard, toFloat64 } from "../../linalg/entrywise.js";
+import { absolute, hadamard } from "../../linalg/entrywise.js";
 import type { Matrix } from "../../linalg/matrix.js";
-import { multiply } from "../../linalg/product.js";
-import { rowDots } from "../../linalg/reduce.js";
 import type { Layer } from "../layer.js";
 import { definePruner } from "../method.js";
-import { alphaOption, inputNorms, type Margins, marginNorms, outerSum, reciprocals } from "../relative.js";
+import {
+  alphaOption,
+  inputNorms,
+  type Margins,
+  marginNorms,
+  outerSum,
+  outputEnergies,
+  reciprocals,
+} from "../relative.js";
 import { maskPatterns, pruneByScore, scopeOption } from "../select.js";
 
 const options = {
@@ -32,15 +38,10 @@ type Settings = Options<typeof options>;
 
 const readsOutputs = (variant: Settings["variant"]): boolean => variant !== "input" && variant !== "weights";
 
-function outputNorms({ weight, statistics }: Layer): Float64Array {
-  const precise = toFloat64(weight);
-  return rowDots(multiply(precise, statistics.get("gram")), precise).map((energy) => Math.sqrt(Math.max(energy, 0)));
-}
-
 function termsOf(layer: Layer, { variant, alpha }: Settings): Margins {
   const { weight, statistics } = layer;
   if (variant === "weights") return marginNorms(weight, 2);
-  const rows = variant === "input" ? new Float64Array(weight.rows) : outputNorms(layer);
+  const rows = variant === "input" ? new Float64Array(weight.rows) : outputEnergies(layer).map(Math.sqrt);
   const cols = variant === "output" ? new Float64Array(weight.cols) : inputNorms(statistics, alpha);
   if (variant !== "relative") return { rows, cols };
   const norms = marginNorms(weight, 1);

@@ -1,6 +1,6 @@
 import { describe, expect, test } from "vitest";
 import { TextModel } from "../../../compiler/data/text-model.js";
-import { gradientRefusal, moduleObjective } from "../../../compiler/gradient/modules.js";
+import { checkGradients, moduleObjective } from "../../../compiler/gradient/modules.js";
 import { importModel } from "../../../compiler/import/import.js";
 import { findModules } from "../../../compiler/modules/find.js";
 import { InferenceSession, Tensor } from "../../../runtime/node.js";
@@ -102,9 +102,11 @@ test("energies are the mean squares of each module's input", async () => {
 
 test("the refusal names the operator", async () => {
   const { model, modules } = await opened("bert");
-  expect(gradientRefusal(model, modules)).toBeUndefined();
+  expect(() => checkGradients(model, modules)).not.toThrow();
   const nodes = model.graph.nodes.map((node) =>
     node.op === "Tanh" ? makeNode("Atan", node.inputs, node.outputs) : node,
   );
-  expect(gradientRefusal({ ...model, graph: { ...model.graph, nodes } }, modules)).toMatch(/^Atan .* has no gradient/);
+  expect(() => checkGradients({ ...model, graph: { ...model.graph, nodes } }, modules)).toThrow(
+    /^Atan .* has no gradient/,
+  );
 });

@@ -1,10 +1,10 @@
 import { describe, expect, test } from "vitest";
-import { cholesky, invertSymmetric, solveCholesky } from "../../../compiler/linalg/cholesky.js";
+import { cholesky, invertCholesky, solveCholesky } from "../../../compiler/linalg/cholesky.js";
 import { copy, toFloat32 } from "../../../compiler/linalg/entrywise.js";
 import { addToDiagonal, identity64, zeros64 } from "../../../compiler/linalg/matrix.js";
 import { gram, multiply, transposed } from "../../../compiler/linalg/product.js";
 import { Random } from "../../../compiler/linalg/random.js";
-import { invertTriangular, solveTriangular } from "../../../compiler/linalg/triangular.js";
+import { invertTriangularInPlace, solveTriangular } from "../../../compiler/linalg/triangular.js";
 import { expectMatchesTwin } from "../../support/backends.js";
 import {
   at,
@@ -60,7 +60,7 @@ describe.each([
     const [lower, inverse, b] = [cholesky(given), naiveInverse(a), random.normalMatrix64(size, size)];
     expectClose(lower, triangleOf(lower, "lower", 0), 0);
     expectClose(naiveProduct(lower, naiveTranspose(lower)), a, tolerance);
-    expectClose(invertSymmetric(given), inverse, tolerance);
+    expectClose(invertCholesky(cholesky(given)), inverse, tolerance);
     expectClose(solveCholesky(lower, convert(b)), naiveProduct(inverse, b), tolerance);
     expectClose(solveCholesky(lower, convert(b), "right"), naiveProduct(b, inverse), tolerance);
   });
@@ -69,7 +69,7 @@ describe.each([
     const a = positiveDefinite(size);
     for (const triangle of ["lower", "upper"]) {
       const [t, inverse] = [convert(triangleOf(a, triangle, Number.NaN)), naiveInverse(triangleOf(a, triangle, 0))];
-      expectClose(invertTriangular(t, triangle), inverse, tolerance);
+      expectClose(invertTriangularInPlace(convert(triangleOf(a, triangle, 0)), triangle), inverse, tolerance);
       for (const transpose of [false, true]) {
         const [tall, wide, op] = [
           random.normalMatrix64(size, 70),

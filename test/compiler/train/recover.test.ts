@@ -117,7 +117,10 @@ describe("recovery keeps the structure", () => {
 
 describe("the same bytes", () => {
   const spec = gpt2Spec(
-    'train adam(steps: 6, batch: 2)\nmodules blocks.** { sparsity 50%; quantize int8 }\nrecover blockwise(steps: 6, batch: 2)\nrecover distill(text("test.txt", samples: 2, length: 48), self(samples: 2, length: 16), steps: 6, batch: 3)',
+    `train adam(steps: 6, batch: 2)
+    modules blocks.** { sparsity 50%; quantize int8 }
+    recover blockwise(steps: 6, batch: 2)
+    recover distill(text("test.txt", samples: 2, length: 48), self(samples: 2, length: 16), steps: 6, batch: 3)`,
   );
 
   test("come from any number of threads", async () => {

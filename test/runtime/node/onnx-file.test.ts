@@ -10,7 +10,7 @@ import {
 } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, it } from "vitest";
-import { modelFileBytes, readModelFile, writeModelFile } from "../../../runtime/node/onnx-file.js";
+import { readModelFile, writeModelFile } from "../../../runtime/node/onnx-file.js";
 import { encodeModel } from "../../../runtime/onnx/write.js";
 import { scratchFolder } from "../../support/environment.js";
 import { expectSameOutputs, runReference, Sketch } from "../../support/sessions.js";
@@ -38,7 +38,8 @@ describe("a model file", () => {
   it("has a side file on request, which ONNX Runtime reads", async () => {
     const path = place("external");
     const written = writeModelFile(model, path, { externalData: true });
-    expect(written).toEqual({ bytes: modelFileBytes(path), files: [path, `${path}_data`] });
+    const files = [path, `${path}_data`];
+    expect(written).toEqual({ bytes: statSync(files[0]).size + statSync(files[1]).size, files });
     expect(statSync(path).size).toBeLessThan(1024);
     expect(Buffer.from(encodeModel(readModelFile(path))).equals(encodeModel(model))).toBe(true);
     expectSameOutputs(await runReference(path, sketch.feeds), await runReference(model, sketch.feeds), 0);

@@ -3,7 +3,7 @@ import fc from "fast-check";
 import { expect, it } from "vitest";
 import { SparsecError } from "../../../runtime/errors.js";
 import { arrayTypeOf } from "../../../runtime/ops/allocate.js";
-import { operatorNames } from "../../../runtime/ops/table.js";
+import { operatorFamilies } from "../../../runtime/ops/table.js";
 import { elementCount } from "../../../runtime/value.js";
 import { runOurs, tensor } from "./oracle.js";
 
@@ -54,7 +54,7 @@ const isWellFormed = ({ type, dims, data }) =>
   dims.every((size) => Number.isInteger(size) && size >= 0) &&
   data.length === elementCount(dims);
 
-it.each(operatorNames())("%s", (op) => {
+it.each(Object.values(operatorFamilies).flatMap(Object.keys))("%s", (op) => {
   for (const [operands, settings] of cases) {
     try {
       if (!runOurs(op, operands, settings).every(isWellFormed)) throw new Error("a malformed output");
