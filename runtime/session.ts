@@ -52,7 +52,7 @@ export interface ValueMetadata {
 }
 
 /** What differs between Node and a browser. */
-export interface Host {
+interface Host {
   readModel(location: string, options: DownloadOptions): Model | Promise<Model>;
   /** Makes the kernels ready. */
   prepare?(options: SessionOptions): Promise<void>;
@@ -84,7 +84,13 @@ function fill(name: string, target: TensorLike, result: Tensor): Tensor {
     const message = `The output "${name}" is ${result.type} [${result.dims.join(", ")}], unlike the tensor given for it.`;
     throw new SparsecError("fetch-invalid", message);
   }
-  (target.data as Float32Array).set(result.data as Float32Array);
+  // Halves come as bit patterns, as a Float16Array or widened, and only the last has another size.
+  const [from, to] = [bytesOf(result.data), bytesOf(target.data)];
+  if (from.length !== to.length) {
+    const message = `The output "${name}" takes ${from.length} bytes, and the tensor given for it has ${to.length}.`;
+    throw new SparsecError("fetch-invalid", message, "Give halves a Uint16Array, or a Float32Array with widenHalves.");
+  }
+  to.set(from);
   return target as Tensor;
 }
 

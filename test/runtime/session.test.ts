@@ -72,6 +72,19 @@ test("halves cross the boundary as bits, or widened where no type is declared", 
   expect((await session.run({ x: y })).y.data).toEqual(Float32Array.of(4, -10));
 });
 
+test.each([false, true])(
+  "a fetch takes halves only in the form that they come in, widened: %s",
+  async (widenHalves) => {
+    const session = await InferenceSession.fromModel(declared("float16"), { widenHalves });
+    const feeds = { x: new Tensor("float16", Uint16Array.of(0x3c00, 0xc100), [1, 2]) };
+    const forms = [Uint16Array.of(0x4000, 0xc500), Float32Array.of(2, -5)];
+    const [fitting, other] = widenHalves ? forms.toReversed() : forms;
+    const into = (like) => session.run(feeds, { y: new Tensor("float16", new like.constructor(2), [1, 2]) });
+    expect((await into(fitting)).y.data).toEqual(fitting);
+    await expect(into(other)).rejects.toMatchObject({ code: "fetch-invalid" });
+  },
+);
+
 test("outputs share memory with no feed, constant, remembered shape or other output", async () => {
   const sketch = new Sketch();
   const { op } = sketch;
