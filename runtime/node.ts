@@ -1,7 +1,8 @@
 /** `sparsec/runtime` in Node: native kernels, models on disk, and onnxruntime-node for operators that we lack. */
-import { statSync } from "node:fs";
+import { existsSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { fileURLToPath } from "node:url";
+import { DELTA_FILE } from "./delta/manifest.js";
 import { type DownloadOptions, fetchModel } from "./download.js";
 import { SparsecError } from "./errors.js";
 import { findOnnxRuntime } from "./node/delegate.js";
@@ -36,7 +37,10 @@ function openFile(location: string): ByteSource | undefined {
 function readModel(location: string, options: DownloadOptions): Model | Promise<Model> {
   if (isRemote(location)) return fetchModel(location, options);
   const path = pathOf(location);
-  return readModelFile(isFolder(path) ? join(path, "model.onnx") : path);
+  if (!isFolder(path)) return readModelFile(path);
+  // A delta is read too, so that the error can name the base that it needs.
+  const files = ["model.onnx", DELTA_FILE].map((name) => join(path, name));
+  return readModelFile(files.find((file) => existsSync(file)) ?? files[0]);
 }
 
 activateKernels();

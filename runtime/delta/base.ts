@@ -45,7 +45,8 @@ async function deltaIn(source: ModelSource, options: DownloadOptions): Promise<M
   if (!isLocation(source)) return modelFromBytes(bytesOf(source), options);
   const location = String(source);
   const isFile = /\.onnx(\?|$)|^(blob|data):/i.test(location);
-  return currentHost().readModel(isFile ? location : `${location.replace(/[\\/]$/, "")}/${DELTA_FILE}`, options);
+  // The name goes at the end of the folder's path, which a URL's query may follow.
+  return currentHost().readModel(isFile ? location : location.replace(/\/(?=\?)|[\\/]?$/, `/${DELTA_FILE}`), options);
 }
 
 export class BaseModel {

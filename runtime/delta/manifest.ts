@@ -48,7 +48,7 @@ export function readManifest(model: Model): Manifest | undefined {
   } catch {
     throw damagedDelta("its manifest is not JSON");
   }
-  if (!isObject(found) || !Number.isInteger(found.version)) throw damagedDelta("its manifest has no version");
+  if (!isObject(found) || !Number.isInteger(found.version)) throw damagedDelta('its manifest has no valid "version"');
   if (found.version !== DELTA_VERSION) {
     const message = `The delta has format version ${found.version}, and this sparsec reads version ${DELTA_VERSION}.`;
     throw new SparsecError("delta-version", message, "Update sparsec.");

@@ -59,13 +59,15 @@ test("the base may come as bytes, as ONNX, or in shards with other names", async
 });
 
 test("both may come over HTTP", async () => {
-  const files = { "/model.safetensors": checkpoint, "/tuned/delta.onnx": join(deltas[1].output, "delta.onnx") };
+  const delta = join(deltas[1].output, "delta.onnx");
+  const files = { "/model.safetensors": checkpoint, "/tuned/delta.onnx": delta, "/tuned/delta.onnx?v=2": delta };
   const server = createServer((request, response) => response.end(readFileSync(files[request.url])));
   await once(server.listen(0, "127.0.0.1"), "listening");
   const origin = `http://127.0.0.1:${server.address().port}`;
   try {
     const base = await BaseModel.load(`${origin}/model.safetensors`);
-    expect(await logitsOf(base.session(new URL("/tuned/", origin)))).toEqual(deltas[1].logits);
+    for (const folder of ["/tuned/", "/tuned", "/tuned/?v=2"])
+      expect(await logitsOf(base.session(new URL(folder, origin)))).toEqual(deltas[1].logits);
   } finally {
     server.close();
     server.closeAllConnections();
@@ -78,8 +80,8 @@ test("a base that differs in one bit is refused by its hash, and so is a mix-up 
   const base = await BaseModel.load(bytes);
   await expect(base.session(deltas[0].output)).rejects.toThrow(/has the hash of classifier.weight/);
   await expect(base.session(path("merged1", "model.onnx"))).rejects.toMatchObject({ code: "not-a-delta" });
-  const alone = InferenceSession.create(join(deltas[0].output, "delta.onnx"));
-  await expect(alone).rejects.toMatchObject({ code: "base-missing" });
+  for (const alone of [deltas[0].output, join(deltas[0].output, "delta.onnx")])
+    await expect(InferenceSession.create(alone)).rejects.toMatchObject({ code: "base-missing" });
   await expect(BaseModel.load(path("absent.safetensors"))).rejects.toMatchObject({ code: "model-not-found" });
 });
 
