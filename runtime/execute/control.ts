@@ -10,7 +10,7 @@ import type { Program } from "./program.js";
 import type { Implementation } from "./step.js";
 
 /** Compiles a subgraph into a program whose inputs are its own, then `captured`. */
-export type CompileSubgraph = (graph: Graph) => Program;
+type CompileSubgraph = (graph: Graph) => Program;
 
 export function conditional(node: Node, compile: CompileSubgraph): Implementation {
   const whenTrue = compile(readGraph(node, "then_branch"));

@@ -24,7 +24,7 @@ import { atNode, type Implementation, isUnsupported, labelOf, type Step } from "
 import { viewTask } from "./task.js";
 import { turnIfDue } from "./turns.js";
 
-export interface LoadSettings {
+interface LoadSettings {
   readonly fuse: boolean;
   readonly delegate: boolean;
   readonly findEngine?: FindEngine;

@@ -53,7 +53,7 @@ export interface Implementation {
 }
 
 /** What messages and profiles call a node. It holds none of the node's tensors. */
-export interface Label {
+interface Label {
   readonly name: string;
   readonly operator: string;
 }

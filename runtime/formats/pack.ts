@@ -10,7 +10,7 @@ import { candidatePlacements, encodeLayout, layoutBytes, layoutDims, type Placem
 import { gridProblem } from "./validate.js";
 import type { IntegerGrid, PackedWeight, Structure, Weight } from "./weight.js";
 
-export interface StorageQuery {
+interface StorageQuery {
   readonly rows: number;
   readonly cols: number;
   readonly kept: number;

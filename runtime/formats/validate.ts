@@ -1,8 +1,8 @@
 /** Checks that a packed weight's attributes, shapes and grid agree with each other. */
 import { SparsecError } from "../errors.js";
 import { packing } from "../kernels/packing.js";
+import { tensorByteLength } from "../onnx/data-types.js";
 import type { DataType, StoredTensor } from "../onnx/ir.js";
-import { elementCount } from "../value.js";
 import { type Encoding, inputNames, streamBytes } from "./encoding.js";
 import { layoutDims } from "./layouts.js";
 import type { IntegerGrid } from "./weight.js";
@@ -12,10 +12,7 @@ const MAXIMUM_WEIGHTS = 2 ** 30 - 1;
 
 type Attributes = Readonly<Record<string, number>>;
 
-const elementBytes = { uint8: 1, int8: 1, float16: 2, float32: 4, int32: 4 } satisfies Partial<
-  Record<DataType, number>
->;
-type Expected = [types: (keyof typeof elementBytes)[], dims: number[]];
+type Expected = [types: DataType[], dims: number[]];
 
 export function damaged(subject: string, problem: string): SparsecError {
   return new SparsecError(
@@ -78,11 +75,10 @@ export function tensorProblem(
   for (const [name, [types, dims]] of expectedTensors(encoding, attributes, tensors)) {
     const tensor = tensors.get(name);
     if (tensor === undefined) return `its "${name}" input is not a constant`;
-    const type = types.find((allowed) => allowed === tensor.type);
-    if (type === undefined || tensor.dims.join() !== dims.join()) {
+    if (!types.includes(tensor.type) || tensor.dims.join() !== dims.join()) {
       return `its "${name}" input is ${tensor.type} [${tensor.dims}], not ${types.join(" or ")} [${dims}]`;
     }
-    const bytes = elementCount(dims) * elementBytes[type];
+    const bytes = tensorByteLength(tensor.type, dims);
     if (tensor.byteLength !== bytes) return `its "${name}" input has ${tensor.byteLength} bytes, not ${bytes}`;
   }
   return undefined;

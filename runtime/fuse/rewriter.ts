@@ -16,7 +16,7 @@ export type CompileNodes = (
 ) => Implementation;
 
 /** A node that brings its own implementation. */
-export interface FusedNode extends Node {
+interface FusedNode extends Node {
   implement(compile: CompileNodes): Implementation;
 }
 

@@ -32,7 +32,7 @@ interface Part {
 }
 
 /** A constant seen as an [out, in] matrix: its parts, one above the other. */
-export interface TracedWeight {
+interface TracedWeight {
   readonly parts: readonly Part[];
   readonly type: DataType;
   /** With the out axis first. Axes after the second are the taps of a convolution. */

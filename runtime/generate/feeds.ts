@@ -1,5 +1,6 @@
 /** Feeds for language models with Optimum's input names. */
 import { SparsecError } from "../errors.js";
+import { isBig } from "../kernels/elementwise.js";
 import type { DataType, Dimension } from "../onnx/ir.js";
 import { allocate } from "../ops/allocate.js";
 import { isHalf, Tensor, type TensorLike } from "../tensor.js";
@@ -37,7 +38,7 @@ export function presentName(past: string): string {
 
 function makeTensor<T>(options: FeedOptions<T>, type: string, dims: number[], element: (index: number) => number): T {
   const data = isHalf(type) ? new Uint16Array(elementCount(dims)) : allocate(type as DataType, dims).data;
-  const wide = data instanceof BigInt64Array || data instanceof BigUint64Array;
+  const wide = isBig(data);
   for (let index = 0; index < data.length; index++) data[index] = wide ? BigInt(element(index)) : element(index);
   return new (options.Tensor ?? (Tensor as unknown as TensorConstructor<T>))(type as never, data as never, dims);
 }

@@ -9,7 +9,7 @@ export interface HeadView {
   readonly tokenStride: number;
 }
 
-export interface AttentionProblem {
+interface AttentionProblem {
   readonly batch: number;
   readonly heads: number;
   /** A divisor of `heads`. Consecutive query heads share a key and value head. Default: `heads`. */

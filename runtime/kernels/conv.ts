@@ -3,7 +3,7 @@ import { activationFunction } from "./activation.js";
 import { defineKernels } from "./define.js";
 
 /** One entry for each spatial axis. */
-export interface Window {
+interface Window {
   readonly input: readonly number[];
   readonly output: readonly number[];
   readonly kernel: readonly number[];

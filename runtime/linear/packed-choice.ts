@@ -6,7 +6,7 @@
 import type { ActivationMode, Structure } from "../formats/weight.js";
 import type { layoutCodes, shuffling } from "../kernels/panels.js";
 
-export type CellType = "f32" | "f16" | "int8" | "int4";
+type CellType = "f32" | "f16" | "int8" | "int4";
 export type Product = "stream" | "tiled" | "slots" | "lists";
 /** What the entries of lists are: weights, single codes, or the four adjacent codes of a block. */
 export type Listing = "floats" | "codes" | "quads";

@@ -27,7 +27,7 @@ import {
 } from "./packed-choice.js";
 import { toLists, toPanels } from "./packed-layouts.js";
 
-export interface PackedUse {
+interface PackedUse {
   /** For a convolution whose weight `reordersColumns`: its columns are [channels, taps], and its inputs [taps, channels]. */
   readonly channels?: number;
   /** Whether the model mostly runs many tokens at once, as one without a KV cache does. */

@@ -135,7 +135,7 @@ function splitModel(model: Model, location: string): [Piece[], Piece[]] {
   return [main, side];
 }
 
-export interface WrittenModel {
+interface WrittenModel {
   readonly bytes: number;
   /** The paths written, the model first. */
   readonly files: readonly string[];

@@ -17,7 +17,7 @@ import {
 /** Opens a side file, given its path from the model's folder. Undefined when there is none. */
 export type ExternalData = (location: string) => Uint8Array | ByteSource | undefined;
 
-export interface NamedTensor {
+interface NamedTensor {
   readonly name: string;
   readonly tensor: StoredTensor;
 }

@@ -40,7 +40,7 @@ const kinds = [
   { kind: "text", pattern: /^(\xef\xbb\xbf)?[\t\n\r -~]+$/, what: "is text, not a model", hint: download },
 ] as const;
 
-export type FileKind = (typeof kinds)[number]["kind"];
+type FileKind = (typeof kinds)[number]["kind"];
 
 /** How much of a file's start is looked at. */
 export const sniffBytes = 512;

@@ -13,7 +13,7 @@ export function memorySource(bytes: Uint8Array): ByteSource {
   return { length: bytes.length, read: (offset, length) => new Uint8Array(buffer, byteOffset + offset, length) };
 }
 
-export function concatenate(parts: readonly Uint8Array[]): Uint8Array {
+function concatenate(parts: readonly Uint8Array[]): Uint8Array {
   const whole = new Uint8Array(parts.reduce((sum, part) => sum + part.length, 0));
   let offset = 0;
   for (const part of parts) {

@@ -1,7 +1,6 @@
 /** A convolution as one linear layer for each group, applied to the unfolded patches of its input. */
 import { activationCodes } from "../kernels/activation.js";
 import { conv } from "../kernels/conv.js";
-import type { Epilogue, Linear } from "../linear/linear.js";
 import { readInt, readInts } from "../onnx/attributes.js";
 import type { Node } from "../onnx/ir.js";
 import type { Value } from "../value.js";
@@ -10,10 +9,9 @@ import { badShape, sameDims, showDims } from "./define.js";
 import { floatsOf } from "./limits.js";
 import type { Allocate } from "./operator.js";
 import { span } from "./tensor/axes.js";
-import { copyView } from "./tensor/move.js";
 import { geometryOf, readWindowAttributes, type WindowAttributes, windowAxes } from "./window.js";
 
-export interface ConvolutionAttributes extends WindowAttributes {
+interface ConvolutionAttributes extends WindowAttributes {
   readonly groups: number;
   /** Empty when it is left to the weight's shape. */
   readonly kernel: readonly number[];
@@ -30,16 +28,13 @@ export interface Convolution {
   readonly geometry: Int32Array;
 }
 
-export interface PatchBlock {
+interface PatchBlock {
   readonly image: number;
   readonly group: number;
   /** The output position of the first patch. */
   readonly first: number;
   readonly count: number;
 }
-
-/** `bias` has an entry for every output channel of every group. */
-export type ConvolutionEpilogue = Pick<Epilogue, "bias" | "activation">;
 
 /** Floats of patches that are unfolded at once: few enough to stay in the last-level cache. */
 const blockElements = 1 << 20;
@@ -106,39 +101,16 @@ export function forEachPatchBlock(
   }
 }
 
-/** `linears` has one [rows, cols] layer for each group. */
-export function convolve(
-  input: Value,
-  convolution: Convolution,
-  linears: readonly Linear[],
-  allocate: Allocate,
-  { bias, activation }: ConvolutionEpilogue = {},
-): Value {
-  const { groups, rows, positions, outputDims } = convolution;
-  const output = allocate(input.type, outputDims);
-  const results = floatsOf(allocate("float32", [patchesAtOnce(convolution), rows]));
-  forEachPatchBlock(input, convolution, allocate, (patches, { image, group, first, count }) => {
-    const epilogue = { bias: bias?.subarray(group * rows, (group + 1) * rows), activation };
-    linears[group].apply(patches, count, results.subarray(0, count * rows), epilogue);
-    const offset = (image * groups + group) * rows * positions + first;
-    copyView({ data: results, offset: 0, strides: [1, rows] }, { data: output.data, offset, strides: [positions, 1] }, [
-      rows,
-      count,
-    ]);
-  });
-  return output;
-}
-
 /** For groups of one input channel each, where unfolding would cost more than the products. */
 export function convolveDepthwise(
   input: Value,
   { groups, rows, outputDims, geometry }: Convolution,
   weights: Float32Array,
+  bias: Float32Array | undefined,
   allocate: Allocate,
-  { bias, activation = "none" }: ConvolutionEpilogue = {},
 ): Value {
   const output = allocate(input.type, outputDims);
-  const code = activationCodes[activation];
+  const code = activationCodes.none;
   conv.depthwiseConv(floatsOf(input), weights, bias, floatsOf(output), geometry, input.dims[0], groups, rows, code);
   return output;
 }

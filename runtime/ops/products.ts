@@ -52,8 +52,7 @@ const Conv = operator(2, ({ node }) => {
     const { groups, rows, cols, positions, outputDims } = convolution;
     const weights = floatsOf(weight);
     if (bias) expectDims(bias, "bias", [groups * rows]);
-    if (weight.dims[1] === 1)
-      return [convolveDepthwise(input, convolution, weights, allocate, { bias: bias && floatsOf(bias) })];
+    if (weight.dims[1] === 1) return [convolveDepthwise(input, convolution, weights, bias && floatsOf(bias), allocate)];
     const output = allocate(input.type, outputDims);
     forEachPatchBlock(input, convolution, allocate, (patches, { image, group, first, count }) => {
       const target = floatsOf(output).subarray((image * groups + group) * rows * positions + first);

@@ -1,9 +1,9 @@
 /** Copies of the arrays that lie outside the module's memory, for the length of one call. */
 import { SparsecError } from "../../errors.js";
+import { cacheLine } from "../memory.js";
 import type { Heap } from "./heap.js";
 
 const arenaBytes = 1 << 20;
-const cacheLine = 64;
 
 /** Arrays that overlap share one copy, so that a kernel sees the same aliasing as natively. */
 interface Region {

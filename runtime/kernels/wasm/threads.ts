@@ -2,7 +2,7 @@
 import type { Heap } from "./heap.js";
 import type { Exports } from "./module.js";
 
-export interface WorkerData {
+interface WorkerData {
   readonly module: WebAssembly.Module;
   readonly memory: WebAssembly.Memory;
   readonly thread: number;

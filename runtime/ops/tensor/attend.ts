@@ -13,7 +13,7 @@ import { multiplyMatrices } from "./product.js";
 import { reduce } from "./reduce.js";
 
 /** Query i of a sequence is at position start + i, and sees keys from `left` before that to `right` after it. */
-export interface KeyWindow {
+interface KeyWindow {
   readonly starts: readonly number[];
   /** Keys from each sequence's length on are padding. */
   readonly lengths?: readonly number[];
@@ -21,7 +21,7 @@ export interface KeyWindow {
   readonly right: number;
 }
 
-export interface Attend {
+interface Attend {
   readonly query: Value;
   readonly key: Value;
   readonly value: Value;

@@ -21,7 +21,7 @@ import { broadcastDims, broadcastStrides } from "./axes.js";
 import { cast } from "./cast.js";
 import { filled } from "./move.js";
 
-export type BinaryStep = (a: Value, b: Value, allocate: Allocate) => Value;
+type BinaryStep = (a: Value, b: Value, allocate: Allocate) => Value;
 
 function binaryStep(name: BinaryOperation): BinaryStep {
   const operation = binaryOperations.indexOf(name);

@@ -8,7 +8,7 @@ import type { Allocate } from "../operator.js";
 import { counting, expand, narrow, reshape, resolveIndices } from "./move.js";
 
 /** The tables are [position, pairs]; without `positions` they are [batch, tokens, pairs]. */
-export interface Angles {
+interface Angles {
   readonly cosines: Value;
   readonly sines: Value;
   readonly positions?: Value;
