@@ -12,7 +12,7 @@ export interface Search {
 
 /** What a `base` statement adds to a plan, whose recipes then apply to each module's difference from the base. */
 export interface DeltaPlan {
-  /** A hub reference with its commit, or an absolute path. */
+  /** The base's `pinnedReference`. */
   readonly reference: string;
   /** The fine-tune's, paired or not. */
   readonly weights: readonly Weights[];

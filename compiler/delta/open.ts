@@ -1,10 +1,11 @@
 /** Opens a delta's folder as the model that it stands for. */
 
-import { dirname, isAbsolute, relative, resolve, sep } from "node:path";
+import { dirname, relative, resolve, sep } from "node:path";
 import { BaseModel } from "../../runtime/delta/base.js";
 import { DELTA_FILE, type Manifest, readManifest } from "../../runtime/delta/manifest.js";
 import { SparsecError } from "../../runtime/errors.js";
 import type { Model } from "../../runtime/onnx/ir.js";
+import { isBundled } from "../import/bundled.js";
 import { parseHubReference } from "../import/hub/reference.js";
 import { importModel } from "../import/import.js";
 import type { ImportedModel, ImportOptions } from "../import/imported.js";
@@ -16,12 +17,13 @@ export interface BaseOption {
   readonly base?: string;
 }
 
-export interface OpenedModel extends ImportedModel {
+interface OpenedModel extends ImportedModel {
   /** Set when `model` was merged from a delta, whose size is then `bytes`. */
   readonly delta?: { readonly model: Model; readonly manifest: Manifest; readonly base: string };
 }
 
-const onHub = (reference: string): boolean => reference.startsWith("hf:");
+/** Any other reference means the same model from every folder. */
+const isPath = (reference: string): boolean => !reference.startsWith("hf:") && !isBundled(reference);
 
 export async function importBase(reference: string, options: ImportOptions): Promise<ImportedModel> {
   const base = await importModel(reference, options);
@@ -30,25 +32,26 @@ export async function importBase(reference: string, options: ImportOptions): Pro
   throw new SparsecError("base-is-delta", message, "Name its own base, or make it whole with sparsec merge.");
 }
 
-/** A reference that will still mean this model: the hub's commit, or an absolute path. */
+/** A reference that will still mean this model: a hub model's has its commit, and a path is absolute. */
 export function pinnedReference({ reference, revision }: ImportedModel, directory: string): string {
-  if (!onHub(reference)) return resolve(directory, expandHome(reference));
+  if (isPath(reference)) return resolve(directory, expandHome(reference));
+  if (revision === undefined) return reference;
   const { repository, path } = parseHubReference(reference);
   return `hf:${repository}@${revision}${path ? `/${path}` : ""}`;
 }
 
 /** The model's files when it is written as a delta into `output`. A base on disk is named from there. */
 export function asDelta(imported: ImportedModel, { model, manifest }: Delta, output: string): ImportedModel {
-  const base = onHub(manifest.base) ? manifest.base : relative(output, manifest.base).split(sep).join("/") || ".";
+  const base = isPath(manifest.base) ? relative(output, manifest.base).split(sep).join("/") || "." : manifest.base;
   return { ...imported, files: () => new Map([[DELTA_FILE, withManifest(model, { ...manifest, base })]]) };
 }
 
 async function recordedBase(delta: ImportedModel, { base }: Manifest, options: ImportOptions): Promise<ImportedModel> {
   const hint = "Say where the base is with --base MODEL.";
-  if (!onHub(base) && delta.revision !== undefined) {
+  if (isPath(base) && delta.revision !== undefined) {
     throw new SparsecError("base-not-found", `${delta.reference} is a delta over ${base}, on its author's disk.`, hint);
   }
-  const beside = onHub(base) || isAbsolute(base) ? base : resolve(dirname(delta.paths?.[0] ?? "."), base);
+  const beside = isPath(base) ? resolve(dirname(delta.paths?.[0] ?? "."), base) : base;
   return importBase(beside, options).catch((error) => {
     if (!(error instanceof SparsecError) || error.code !== "model-not-found") throw error;
     throw new SparsecError(

@@ -5,9 +5,11 @@ import { SparsecError } from "../../runtime/errors.js";
 
 const PREFIX = "bundled:";
 
+export const isBundled = (reference: string): boolean => reference.startsWith(PREFIX);
+
 /** The folder of a `bundled:` reference. Any other reference comes back as it is. */
 export function resolveBundled(reference: string): string {
-  if (!reference.startsWith(PREFIX)) return reference;
+  if (!isBundled(reference)) return reference;
   if (reference !== `${PREFIX}tiny`) {
     throw new SparsecError("model-not-found", `There is no ${reference}.`, `The package has one model, ${PREFIX}tiny.`);
   }

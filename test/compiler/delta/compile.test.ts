@@ -219,6 +219,12 @@ describe("the artifact", () => {
     await expect(inspect(moved, { base: output })).rejects.toMatchObject({ code: "base-is-delta" });
   });
 
+  test("a delta over the bundled model finds its base from any folder", async () => {
+    const { output } = await compile(spec("", "bundled:tiny", "bundled:tiny"));
+    cpSync(output, path("far", "away"), { recursive: true });
+    expect((await inspect(path("far", "away"))).base).toBe("bundled:tiny");
+  });
+
   test("an export with other names and transposed weights pairs with a half-precision checkpoint", async () => {
     editCheckpoint(path("llama"), path("llama-half"), (name, { shape, data }) => {
       const bytes = fromValue({ type: "bfloat16", dims: shape, data }).bytes();
