@@ -7,12 +7,12 @@ import { causalFeeds } from "../../runtime/generate/feeds.js";
 import { storedTensor } from "../../runtime/onnx/build.js";
 import { toNumbers, toValue } from "../../runtime/onnx/constants.js";
 import type { StoredTensor, ValueInfo } from "../../runtime/onnx/ir.js";
+import { decodeSafetensors } from "../../runtime/onnx/safetensors.js";
 import { arrayTypeOf } from "../../runtime/ops/allocate.js";
 import { Tensor } from "../../runtime/tensor.js";
 import { elementCount } from "../../runtime/value.js";
 import { sumOf } from "../collections.js";
 import type { ImportedModel } from "../import/imported.js";
-import { decodeSafetensors } from "../import/safetensors.js";
 import { cacheShape, contextLength } from "../import/traits.js";
 import { readBytes, resolvePath, sha256 } from "./files.js";
 import { feedableInputs, fitsShape, fixedSize, shapeText } from "./inputs.js";
@@ -123,7 +123,15 @@ function complete(given: Feeds, inputs: readonly ValueInfo[], imported: Imported
     const message = `Samples of ${length} tokens are past the ${context} that ${imported.reference} can take.`;
     throw new SparsecError("length-past-context", message, "Save shorter ones.");
   }
-  return causalFeeds(inputs, new Int32Array(length), { ...cacheShape(imported), extraFeeds: given });
+  const feeds = causalFeeds(inputs, new Int32Array(length), { ...cacheShape(imported), extraFeeds: given });
+  // Those are made for one sequence, and a sample may be a batch.
+  const batch = given.input_ids.size / length;
+  for (const [name, { type, data, dims }] of Object.entries(feeds)) {
+    if (batch === 1 || name in given || dims.length < 2) continue;
+    const rows = Array.from({ length: batch * data.length }, (_, at) => Number(data[at % data.length]));
+    feeds[name] = new Tensor(type, data.length === 0 ? data : rows, dims.with(0, batch));
+  }
+  return feeds;
 }
 
 const derivable = /^(attention_mask|position_ids|token_type_ids|cache_position|use_cache_branch|past_key_values\..*)$/;

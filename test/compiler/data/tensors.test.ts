@@ -91,3 +91,23 @@ test("a mutated .npy gives an array or a message", () => {
   });
   fc.assert(property, { seed: 5, numRuns: 3000 });
 });
+
+test("a batch of token ids gets a mask, positions and a cache for each of its rows", async () => {
+  const inputs = [
+    ...["input_ids", "attention_mask", "position_ids"].map((name) => input(name, [2, "length"], "int64")),
+    input("past_key_values.0.key", [2, 4, "past", 8], "float16"),
+  ];
+  const [feeds] = await load(inputs, "ids.npy", encodeNpy("<i4", [2, 3], Int32Array.from(six)));
+  expect(Object.values(feeds).map((feed) => [feed.dims, numbers(feed)])).toEqual([
+    [[2, 3], six],
+    [
+      [2, 3],
+      [1, 1, 1, 1, 1, 1],
+    ],
+    [
+      [2, 3],
+      [0, 1, 2, 0, 1, 2],
+    ],
+    [[2, 4, 0, 8], []],
+  ]);
+});
