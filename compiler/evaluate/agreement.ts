@@ -90,6 +90,7 @@ export const agreement: Metric<typeof options> = {
         const loading = options.file === undefined ? 0.7 : 0.05;
         const part = (start: number, end: number): Work => ({
           threads: work.threads,
+          open: work.open,
           progress: (share) => work.progress(start + share * (end - start)),
         });
         const loaded = samples ?? (await data.load(part(0, loading)));

@@ -11,6 +11,7 @@ import { perplexity } from "../../../compiler/evaluate/perplexity.js";
 import { similarity, spearman } from "../../../compiler/evaluate/similarity.js";
 import { importModel } from "../../../compiler/import/import.js";
 import { jsonBytes } from "../../../compiler/import/json.js";
+import { InferenceSession } from "../../../runtime/node.js";
 import { encodeModel } from "../../../runtime/onnx/write.js";
 import { prepare, work, writeFile } from "../../support/data.js";
 import { scratchFolder } from "../../support/environment.js";
@@ -138,4 +139,11 @@ test("a metric that does not suit the model says so", async () => {
   await expect(prepare(accuracy, gpt2, { file })).rejects.toThrow(/needs a classifier/);
   await expect(prepare(similarity, bert, { file })).rejects.toThrow(/needs an embedding/);
   await expect(prepare(perplexity, resnet, { file })).rejects.toThrow(/does not take text/);
+});
+
+test("agreement runs both models in the runtime that it is given", async () => {
+  const opened = [];
+  const open = (model) => opened.push(model) && InferenceSession.fromModel(model);
+  await (await prepare(agreement, gpt2, { file, length: 12 })).measure(altered.model, gpt2.model, { ...work, open });
+  expect(opened.map((model) => [gpt2.model, altered.model].indexOf(model))).toEqual([0, 1]);
 });
