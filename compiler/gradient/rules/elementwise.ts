@@ -45,7 +45,10 @@ function only({ gradient, allocate }: Point, condition: Value, holds = true): Va
 const wherePassed = (point: Point, passed = true): Value =>
   only(point, binary.equal(point.a, point.output, point.allocate), passed);
 
-const extreme = pointwise("both", wherePassed, (point) => wherePassed(point, false));
+/** The first input wins a tie. A third one, which has no gradient, may beat both. */
+const extreme = pointwise("both", wherePassed, (point) =>
+  wherePassed({ ...point, a: point.b, gradient: wherePassed(point, false) }),
+);
 
 const activation = (name: ActivationName): Rule =>
   pointwise("inputs", ({ a, gradient, allocate }) => {

@@ -227,3 +227,6 @@ describe("an operator without a rule", () => {
   test("is fine where nothing trainable lies behind it", () =>
     check(({ op, x, sketch }) => op("Mul", [op("Cos", [sketch.weight(9)]), x(9)])));
 });
+
+test("neither input of Max gets a gradient where a third one wins", () =>
+  check(({ op, apart, floats }) => op("Max", [floats([], [-9]), apart(2, 4), floats([], [0])])));
