@@ -21,13 +21,13 @@ export function isRemoteFile(file: unknown): file is RemoteFile {
 /** A failure that may pass: the network, a rate limit or a server error. */
 export class HubUnreachable extends SparsecError {
   constructor(
-    endpoint: string,
+    host: string,
     reason: string,
     readonly retryAfterSeconds?: number,
   ) {
     super(
       "hub-unreachable",
-      `Could not reach ${endpoint}: ${reason}.`,
+      `Could not reach ${host}: ${reason}.`,
       "Check the connection and HF_ENDPOINT, then run the command again; downloads resume.",
     );
   }
@@ -36,6 +36,7 @@ export class HubUnreachable extends SparsecError {
 const ATTEMPTS = 5;
 const LONGEST_WAIT_SECONDS = 60;
 const ANSWER_SECONDS = 30;
+const STALL_SECONDS = 120;
 const MAX_REDIRECTS = 10;
 const MAX_PAGES = 200;
 
@@ -75,7 +76,7 @@ export class HubClient {
     const path = name.split("/").map(encodeURIComponent).join("/");
     const url = `${this.settings.endpoint}/${this.repository}/resolve/${commit}/${path}`;
     const stalled = new AbortController();
-    const timer = setTimeout(() => stalled.abort(new Error("the download stalled")), 4000 * ANSWER_SECONDS);
+    const timer = setTimeout(() => stalled.abort(new Error("the download stalled")), 1000 * STALL_SECONDS);
     try {
       const range: Record<string, string> = offset > 0 ? { range: `bytes=${offset}-` } : {};
       const response = await this.get(url, stalled.signal, { ...range, "accept-encoding": "identity" });
@@ -106,8 +107,8 @@ export class HubClient {
     }
   }
 
-  unreachable(reason: string, retryAfterSeconds?: number): HubUnreachable {
-    return new HubUnreachable(this.settings.endpoint, reason, retryAfterSeconds);
+  unreachable(reason: string, retryAfterSeconds?: number, host = this.settings.endpoint): HubUnreachable {
+    return new HubUnreachable(host, reason, retryAfterSeconds);
   }
 
   private api(path: string): string {
@@ -134,23 +135,29 @@ export class HubClient {
         headers: { ...headers, "user-agent": "sparsec", ...(trusted ? { authorization: `Bearer ${token}` } : {}) },
         redirect: "manual",
         signal,
-      });
+      }).catch((error) => Promise.reject(this.failure(error, this.hostOf(url))));
       if (response.ok) return response;
       await response.body?.cancel();
       const location = response.headers.get("location");
-      if (response.status >= 400 || !location) throw this.refusal(response);
+      if (response.status >= 400 || !location) throw this.refusal(response, this.hostOf(url));
       url = new URL(location, url);
     }
     throw this.unreachable("it redirects in a loop");
   }
 
-  private refusal({ status, headers }: Response): SparsecError {
+  /** For messages. Large files come from a second host, which a firewall may block. The rest of its URL is a secret. */
+  private hostOf({ origin }: URL): string {
+    const { endpoint } = this.settings;
+    return origin === new URL(endpoint).origin ? endpoint : `${origin} (a redirect from ${endpoint})`;
+  }
+
+  private refusal({ status, headers }: Response, host: string): SparsecError {
     const { repository } = this;
     const { endpoint, token } = this.settings;
     if (status === 408 || status === 429 || status >= 500) {
       const wait = Number.parseFloat(headers.get("retry-after") ?? "");
       const reason = status === 429 ? "it is limiting requests (HTTP 429)" : `it answered HTTP ${status}`;
-      return this.unreachable(reason, wait >= 0 ? wait : undefined);
+      return this.unreachable(reason, wait >= 0 ? wait : undefined, host);
     }
     const code = headers.get("x-error-code");
     if (code === "GatedRepo") {
@@ -164,20 +171,20 @@ export class HubClient {
     }
     if (status === 404 || code === "RepoNotFound" || (status === 401 && !token)) {
       const hint = "Check the spelling. A private model needs an HF_TOKEN that may read it.";
-      return new SparsecError("hub-not-found", `${repository} was not found on ${endpoint}.`, hint);
+      return new SparsecError("hub-not-found", `${repository} was not found on ${host}.`, hint);
     }
     const hint = "Check that HF_TOKEN is valid and may read this model, and that no proxy blocks the hub.";
-    return new SparsecError("hub-refused", `${endpoint} refused ${repository} (HTTP ${status}).`, hint);
+    return new SparsecError("hub-refused", `${host} refused ${repository} (HTTP ${status}).`, hint);
   }
 
   private notTheHub(): SparsecError {
     return this.unreachable("its answer is not the hub's, and may be a proxy's or a login page", 0);
   }
 
-  private failure(error: unknown): unknown {
+  private failure(error: unknown, host?: string): unknown {
     if (this.signal?.aborted) return this.signal.reason;
     if (error instanceof SparsecError) return error;
     const { message, cause } = error as Error & { cause?: NodeJS.ErrnoException };
-    return this.unreachable(cause?.code ?? cause?.message ?? message);
+    return this.unreachable(cause?.code ?? cause?.message ?? message, undefined, host);
   }
 }

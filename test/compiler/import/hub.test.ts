@@ -1,10 +1,12 @@
 import * as fs from "node:fs";
 import { join } from "node:path";
 import { afterEach, beforeEach, describe, expect, test, vi } from "vitest";
+import { HubClient } from "../../../compiler/import/hub/client.js";
 import { parseHubReference } from "../../../compiler/import/hub/reference.js";
 import { hubSettings } from "../../../compiler/import/hub/settings.js";
 import { importModel } from "../../../compiler/import/import.js";
 import { listFiles } from "../../../compiler/import/repository.js";
+import { compile } from "../../../compiler/index.js";
 import { writeModelFile } from "../../../runtime/node/onnx-file.js";
 import { scratchFolder } from "../../support/environment.js";
 import { writeTinyGpt2 } from "../../support/tiny-models.js";
@@ -173,6 +175,32 @@ describe("a bad connection", () => {
     expect(await failure()).toBeUndefined();
   });
 
+  test("a rate limit does not hold up a cached model", async () => {
+    await importModel("hf:owner/name");
+    answer(/./, 99, (response) => response.writeHead(429, { "retry-after": "60" }).end());
+    expect((await importModel("hf:owner/name")).warnings).toEqual([expect.stringMatching(/429.*cached copy/)]);
+  });
+
+  test("a redirect within the hub is followed with the token, and a loop is named", async () => {
+    vi.stubEnv("HF_TOKEN", TOKEN);
+    const location = "/api/models/owner/name/revision/v1";
+    answer(/revision/, 99, (response) => response.writeHead(307, { location }).end());
+    const client = new HubClient(hubSettings(), "owner/name");
+    await expect(client.commit("main")).rejects.toThrow("redirects in a loop");
+    answer(/renamed/, 1, (response) => response.writeHead(307, { location }).end());
+    expect(await client.commit("renamed")).toBe(hub.commit);
+    expect(hub.requests.at(-1)).toMatchObject({ url: location, authorization: `Bearer ${TOKEN}` });
+  });
+
+  test.each([
+    ["refuses", (response) => response.writeHead(403).end()],
+    ["drops the connection", (response) => response.destroy()],
+  ])("a storage host that %s is named", async (_, respond) => {
+    answer(/^\/model.safetensors/, 1, respond);
+    const chunks = new HubClient(hubSettings(), "owner/name").read(hub.commit, "model.safetensors", 0);
+    await expect(chunks.next()).rejects.toThrow(`${hub.storage.url} (a redirect from ${hub.url})`);
+  });
+
   test("bytes with the wrong hash never enter the cache", async () => {
     answer(/^\/model.safetensors/, 2, (response) => response.end(Buffer.alloc(weights.length)));
     expect(await failure()).toMatchObject({ code: "hub-corrupt" });
@@ -200,9 +228,12 @@ describe("a bad connection", () => {
     expect(await failure()).toMatchObject({ code: "hub-offline" });
   });
 
-  test("HF_HUB_OFFLINE makes no request", async () => {
+  test("HF_HUB_OFFLINE makes no request, with a warm cache or without", async () => {
+    await importModel("hf:owner/name");
+    hub.requests.length = 0;
     vi.stubEnv("HF_HUB_OFFLINE", "true");
-    expect(await failure()).toMatchObject({ code: "hub-offline" });
+    expect(await importModel("hf:owner/name")).toMatchObject({ bytes: weights.length, warnings: [] });
+    expect(await failure("hf:owner/name@v1")).toMatchObject({ code: "hub-offline" });
     expect(hub.requests).toEqual([]);
   });
 });
@@ -215,6 +246,28 @@ describe("access", () => {
       new Set(hub.requests.filter((request) => request.origin === origin).map((request) => request.authorization));
     expect(sent("hub")).toEqual(new Set([`Bearer ${TOKEN}`]));
     expect(sent("storage")).toEqual(new Set([undefined]));
+  });
+
+  test("the token is in no output, report, progress event or cache", async () => {
+    vi.stubEnv("HF_TOKEN", TOKEN);
+    const events = [];
+    const text = 'model "hf:owner/name"\nmodules blocks.** { sparsity 50%; prune magnitude }';
+    const options = {
+      output: join(home, "out"),
+      cache: join(home, "builds"),
+      onProgress: (event) => events.push(event),
+    };
+    const report = await compile({ text, directory: home }, options);
+    const files = contents(home);
+    expect(Object.keys(files)).toEqual(expect.arrayContaining(["out/report.json", "out/report.html"]));
+    expect(events.some(({ kind }) => kind === "download")).toBe(true);
+    expect(Object.keys(files).filter((name) => files[name].includes(TOKEN))).toEqual([]);
+    expect(JSON.stringify([report, events])).not.toContain(TOKEN);
+  });
+
+  test("a gated model without a token says how to get access", async () => {
+    answer(/resolve/, 1, (response) => response.writeHead(401, { "x-error-code": "GatedRepo" }).end());
+    expect(await failure()).toMatchObject({ code: "hub-gated", hint: expect.stringContaining("set HF_TOKEN") });
   });
 
   test("refusals say what to do and never quote the token", async () => {

@@ -69,6 +69,7 @@ export async function startHub(files: Record<string, Buffer>) {
 
   return Object.assign(hub, {
     url: front.url,
+    storage,
     downloads: () => hub.requests.flatMap(({ url }) => /\/resolve\/\w+\/(.*)/.exec(url)?.[1] ?? []),
     close() {
       front.close();
