@@ -24,7 +24,7 @@ export const corpusOptions = {
   encoding: { type: "string", summary: "The code page of a file that is not Unicode, such as windows-1252." },
 } as const satisfies OptionSpecs;
 
-export type CorpusOptions = Partial<Options<typeof corpusOptions>> & Partial<Record<Part, string>> & { file: string };
+type CorpusOptions = Partial<Options<typeof corpusOptions>> & Partial<Record<Part, string>> & { file: string };
 
 export interface TextRecord {
   readonly text: string;

@@ -4,7 +4,7 @@ import { SparsecError } from "../../runtime/errors.js";
 import { groupBy } from "../collections.js";
 import { foldName, numberIn, type Row, type Table, tableError } from "./table.js";
 
-export interface Dialect {
+interface Dialect {
   readonly separator?: string;
   readonly header?: boolean;
   /** Folded names that mark a row as the header. */

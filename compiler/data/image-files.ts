@@ -14,8 +14,6 @@ const longestSide = 32_768;
 const readable = /\.(jpe?g|jfif|png|webp|gif|tiff?|avif)$/i;
 const unreadable = /\.(bmp|heic|heif|ppm|pgm|svg)$/i;
 
-const isImageFile = (path: string): boolean => readable.test(path);
-
 /** The pictures under a folder, by relative name with `/`, in an order that no locale changes. */
 export function listImages(folder: string, warn: (message: string) => void): string[] {
   const visited = new Set<string>();
@@ -32,7 +30,7 @@ export function listImages(folder: string, warn: (message: string) => void): str
   const names = walk("");
   const skipped = names.filter((name) => unreadable.test(name));
   if (skipped.length > 0) warn(`Pictures in formats that cannot be read were left out: ${formatNames(skipped)}.`);
-  const images = names.filter(isImageFile);
+  const images = names.filter((name) => readable.test(name));
   if (images.length > 0) return images;
   throw new SparsecError(
     "data-empty",

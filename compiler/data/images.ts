@@ -48,7 +48,7 @@ export function imageFeeds(imported: ImportedModel, path: string): Promise<Feeds
   return imageReader(imported)(path);
 }
 
-export interface ImageSet {
+interface ImageSet {
   /** Relative to the folder, with `/`. */
   readonly names: readonly string[];
   readonly provenance: Provenance;

@@ -71,7 +71,7 @@ function valueTables(config: JsonObject, channels: number): Float32Array {
   return tables;
 }
 
-export type Preprocessor = (picture: Picture) => { dims: number[]; data: Float32Array };
+type Preprocessor = (picture: Picture) => { dims: number[]; data: Float32Array };
 
 /** Gives [channels, height, width] floats. */
 export function loadPreprocessor(

@@ -27,7 +27,7 @@ export const filters = new Map<unknown, Filter>([
 ]);
 
 /** An axis is scaled to `scaled` pixels, of which the middle `kept` are computed. */
-export interface Extent {
+interface Extent {
   readonly scaled: number;
   readonly kept: number;
 }

@@ -14,7 +14,7 @@ import { randomMask } from "./dare.js";
 import { differenceOf, type Pair, pairsByModule } from "./pairs.js";
 import { type Dropped, influenceOf, slopeOf } from "./rescale.js";
 
-export interface Pruned extends Dropped {
+interface Pruned extends Dropped {
   readonly pair: Pair;
   readonly packed: PackedWeight;
 }
@@ -23,7 +23,7 @@ export interface PrunedModule extends Pruned {
   readonly outcome: Outcome;
 }
 
-export interface PrunedVector extends Pruned {
+interface PrunedVector extends Pruned {
   /** It takes the mean q of these. */
   readonly follows: readonly PrunedModule[];
 }

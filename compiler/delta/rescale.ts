@@ -11,7 +11,7 @@ import type { Matrix } from "../linalg/matrix.js";
 import { rowDots, rowSums, total } from "../linalg/reduce.js";
 
 /** With cⱼ = Δᵢⱼxⱼ for the mean input x: the means over rows of |Σcⱼ| and of Σcⱼ². */
-export interface Influence {
+interface Influence {
   readonly first: number;
   readonly second: number;
 }
@@ -57,7 +57,7 @@ export function candidateAt(modules: readonly Dropped[], offset: number): { divi
   return { divisors: layerDivisors(modules, eta), eta };
 }
 
-export interface Grid {
+interface Grid {
   readonly step: number;
   readonly patience: number;
   /** The offset at which every q is 1. */

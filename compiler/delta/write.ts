@@ -15,7 +15,7 @@ import { range, sameRows } from "../modules/site.js";
 import type { Pair, Slot, Weights } from "./pairs.js";
 
 /** Weights that become their base, plus `scale` times a packed difference if they have one. */
-export interface Change {
+interface Change {
   readonly pair: Pair;
   readonly packed?: PackedWeight;
   readonly scale: number;

@@ -6,6 +6,7 @@ import type { InferenceSession } from "../../runtime/node.js";
 import { fixedSize } from "../data/inputs.js";
 import type { Feeds } from "../data/source.js";
 import { foldName, numberIn } from "../data/table.js";
+import { scoresOutput } from "../gradient/head.js";
 import type { ImportedModel } from "../import/imported.js";
 import { labelsOf } from "../import/traits.js";
 import { finite, pickOutput, runRows } from "./outputs.js";
@@ -36,8 +37,7 @@ export async function classify(
 
 /** A function from a written label to its class. `place` says where the label was found, for messages. */
 export function labelReader(imported: ImportedModel): (label: string, place: string) => number {
-  const { outputs } = imported.model.graph;
-  const logits = outputs.find(({ name }) => name === "logits") ?? outputs[0];
+  const logits = scoresOutput(imported.model);
   if ((logits?.dims?.length ?? 2) !== 2) {
     const message = `Accuracy needs a classifier, and ${imported.reference} does not give one score for each class.`;
     throw new SparsecError("metric-mismatch", message, "Use `agreement`, which suits any model.");

@@ -20,7 +20,7 @@ const poolings: Record<string, (values: number[]) => number> = {
 
 const embeddingOutputs = ["sentence_embedding", "image_embeds", "last_hidden_state", "token_embeddings"];
 
-export type Embedder = (session: InferenceSession, feeds: Feeds) => Promise<Float32Array>;
+type Embedder = (session: InferenceSession, feeds: Feeds) => Promise<Float32Array>;
 
 export function embedder({ companions, model, reference }: ImportedModel): Embedder {
   const config = jsonFile(companions, "1_Pooling/config.json");

@@ -9,7 +9,7 @@ import type { Model, Node } from "../../runtime/onnx/ir.js";
 import { sortNodes } from "../../runtime/onnx/sort.js";
 import type { AttentionMatch } from "./rules/attention.js";
 
-export interface AttentionNode extends Node, AttentionMatch {
+interface AttentionNode extends Node, AttentionMatch {
   readonly members: readonly Node[];
 }
 

@@ -14,7 +14,7 @@ import { Network, type Observer, type Variable } from "./network.js";
 import type { Example, LossName } from "./objective.js";
 import type { Trainable } from "./variables.js";
 
-export interface LossSettings {
+interface LossSettings {
   readonly loss: LossName;
   /** What `distill` measures the distance from. */
   readonly teacher: Model;

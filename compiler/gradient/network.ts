@@ -17,7 +17,7 @@ export interface Variable {
   readonly gradient: Matrix;
 }
 
-export interface NetworkSettings extends ProgramSettings {
+interface NetworkSettings extends ProgramSettings {
   /** By the name of the value that each stands for. */
   readonly variables?: ReadonlyMap<string, Variable>;
   /** Variables that are read, but cost no gradient. */
@@ -47,7 +47,7 @@ interface Entry {
 }
 
 /** One run. Its values lie in the network's pool, and are valid until `release`. */
-export class Pass {
+class Pass {
   private readonly tape: Entry[] = [];
   private readonly results: Cell[];
 

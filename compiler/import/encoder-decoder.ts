@@ -5,7 +5,7 @@ import type { Attribute, Graph, LocalFunction, Model, Node, ValueInfo } from "..
 import { allNodes, extractModel, subgraphs } from "../../runtime/onnx/traverse.js";
 
 /** The value that links the two halves. It is the joined graph's last output, so that no rewrite removes it. */
-export const ENCODER_OUTPUT = "encoder_last_hidden_state";
+const ENCODER_OUTPUT = "encoder_last_hidden_state";
 
 const DECODER_INPUTS = new Map([
   ["input_ids", "decoder_input_ids"],

@@ -3,7 +3,7 @@ import { posix } from "node:path";
 import { SparsecError } from "../../runtime/errors.js";
 import type { Repository } from "./repository.js";
 
-export const ENCODER_FILE = "encoder_model.onnx";
+const ENCODER_FILE = "encoder_model.onnx";
 const DECODER_FILES = ["decoder_model_merged.onnx", "decoder_model.onnx"];
 
 /** The files directly in `folder`, which is empty or ends in a slash. */

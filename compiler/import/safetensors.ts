@@ -3,8 +3,6 @@ import { fileSource } from "../../runtime/node/onnx-file.js";
 import type { StoredTensor } from "../../runtime/onnx/ir.js";
 import { decodeSafetensors } from "../../runtime/onnx/safetensors.js";
 
-export { decodeSafetensors };
-
 export function readSafetensors(path: string): Map<string, StoredTensor> {
   const source = fileSource(path);
   if (!source) throw new SparsecError("model-not-found", `There is no file at ${path}.`, "Check the path.");

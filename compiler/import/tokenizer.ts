@@ -37,12 +37,8 @@ type Source = Pick<ImportedModel, "reference" | "companions" | "config" | "cache
 /** In characters. Tokenizing a corpus takes seconds, which is much of a build that has little else to do. */
 const SHORTEST_KEPT = 50_000;
 
-export function hasTokenizer(imported: Source): boolean {
-  return imported.companions.has("tokenizer.json");
-}
-
 function createPipeline(imported: Source): Pipeline {
-  if (!hasTokenizer(imported)) {
+  if (!imported.companions.has("tokenizer.json")) {
     throw new SparsecError(
       "tokenizer-missing",
       `${imported.reference} has no tokenizer.json, and no vocabulary that one can be built from.`,

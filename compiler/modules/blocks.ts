@@ -10,7 +10,7 @@ const roles: readonly Role[] = ["q", "k", "v", "o", "up", "gate", "down"];
 const kinds = ["attn", "cross", "mlp"] as const;
 
 /** A sublayer, with its copies in other branches merged in. */
-export interface Layer {
+interface Layer {
   kind: (typeof kinds)[number];
   readonly members: Map<Role, Unit>;
   readonly copies: Sublayer[];
@@ -82,7 +82,7 @@ function countHeads({ members, copies }: Layer, configured?: number): void {
   }
 }
 
-/** Units that run together, with the position of the last of them. */
+/** Units that run together. */
 type Block = Unit[];
 
 function transformerBlocks(layers: readonly Layer[], encoder: ReadonlySet<Step> | undefined, heads?: number): Block[] {

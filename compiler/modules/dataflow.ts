@@ -15,7 +15,7 @@ export interface Value {
 }
 
 /** One subgraph on the way down to a step. */
-export interface Branch {
+interface Branch {
   readonly owner: Node;
   readonly attribute: string;
 }

@@ -8,7 +8,7 @@ import { attentionOperators, multipliesActivations } from "./sublayers.js";
 import type { Ties } from "./ties.js";
 import type { Unit } from "./units.js";
 
-export interface Surroundings extends Structure {
+interface Surroundings extends Structure {
   readonly dataflow: Dataflow;
   readonly ties: Ties;
   readonly config: Readonly<Record<string, unknown>>;

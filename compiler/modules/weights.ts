@@ -6,18 +6,20 @@ import { multiply, transposed } from "../linalg/product.js";
 import type { Factor } from "./module.js";
 import { type Dense, type Part, type Site, sameRows } from "./site.js";
 
+/** Swaps the last two axes of a stack of `rows` by `cols` matrices. */
+export function turned(values: Float32Array, rows: number, cols: number): Float32Array {
+  if (values.length === rows * cols) return transposed(matrixOf(rows, cols, values)).data;
+  const result = new Float32Array(values.length);
+  for (let start = 0; start < values.length; start += rows * cols) {
+    result.set(turned(values.subarray(start, start + rows * cols), rows, cols), start);
+  }
+  return result;
+}
+
 /** All of the tensor's rows. May share its memory. */
 function denseMatrix({ tensor, transposed: flipped, rows, cols }: Dense): Matrix {
   const values = toFloat32(tensor);
-  if (!flipped) return matrixOf(rows, cols, values);
-  if (tensor.dims.length === 2) return transposed(matrixOf(cols, rows, values));
-  // A batch of matrices: each is turned by itself.
-  const height = tensor.dims[tensor.dims.length - 1];
-  const whole = zeros(rows, cols);
-  for (let start = 0; start < values.length; start += height * cols) {
-    whole.data.set(transposed(matrixOf(cols, height, values.subarray(start, start + height * cols))).data, start);
-  }
-  return whole;
+  return matrixOf(rows, cols, flipped ? turned(values, cols, tensor.dims[tensor.dims.length - 1]) : values);
 }
 
 function factorProduct(factors: readonly Factor[]): Matrix {

@@ -4,7 +4,7 @@ import type { Matrix } from "../linalg/matrix.js";
 import { rowNorms, total } from "../linalg/reduce.js";
 import { defineTrainer, type Optimizer, trainingOptions } from "./method.js";
 
-export interface AdamSettings {
+interface AdamSettings {
   readonly beta1?: number;
   readonly beta2?: number;
   /** Added after the root. */

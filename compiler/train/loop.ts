@@ -11,7 +11,7 @@ import type { loopOptions, Optimizer } from "./method.js";
 
 export type LoopOptions = Options<ReturnType<typeof loopOptions>>;
 
-export interface Loop<Item> {
+interface Loop<Item> {
   /** Determines the result: a checkpoint or a finished run under this key is taken up. */
   readonly key: string;
   readonly items: readonly Item[];
@@ -23,7 +23,7 @@ export interface Loop<Item> {
   evaluate(batch: readonly Item[], between: (share: number) => Promise<void>): Promise<number>;
 }
 
-export interface LoopResult {
+interface LoopResult {
   /** Of each step's batch, before its update. */
   readonly losses: readonly number[];
   readonly facts?: Readonly<Record<string, number | string>>;

@@ -30,7 +30,7 @@ export interface Trainings {
 
 export const noTraining: Trainings = { recover: [], cost: { train: 0, refresh: 0 } };
 
-export interface TrainingSite {
+interface TrainingSite {
   readonly spec: Spec;
   readonly catalogue: Catalogue;
   readonly imported: ImportedModel;

@@ -25,7 +25,7 @@ import { Survivors } from "./survivors.js";
 import { byName, findVectors, untied, withVectors } from "./vectors.js";
 import { withWeights } from "./weights.js";
 
-export interface Walk {
+interface Walk {
   readonly imported: ImportedModel;
   /** After any shrinking or rotation. The plan is settled, and holds its modules. */
   readonly model: Model;
@@ -34,7 +34,7 @@ export interface Walk {
   readonly training: Trainings;
 }
 
-export interface Walked {
+interface Walked {
   readonly model: Model;
   readonly outcomes: readonly Outcome[];
   readonly training: readonly TrainingReport[];

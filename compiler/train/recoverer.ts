@@ -31,7 +31,7 @@ export interface Recovery {
 }
 
 /** For the plan. Counts are of matrix entries, masked or not, because training multiplies by them all. */
-export interface RecoverySize extends Volume {
+interface RecoverySize extends Volume {
   readonly modules: readonly Module[];
   /** How many more the compressed model multiplies by than the dense one. */
   readonly added: number;

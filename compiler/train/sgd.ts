@@ -4,7 +4,7 @@ import { type Matrix, zerosLike } from "../linalg/matrix.js";
 import { defineTrainer, type Optimizer, trainingOptions } from "./method.js";
 
 export class Momentum implements Optimizer {
-  readonly buffers: readonly Matrix[];
+  private readonly buffers: readonly Matrix[];
   readonly state: readonly Float32Array[];
 
   constructor(

@@ -7,7 +7,7 @@ import type { Module } from "../modules/module.js";
 import { unitName } from "../plan/schedule.js";
 import type { Recovery } from "./recoverer.js";
 
-export interface Stage {
+interface Stage {
   readonly label: string;
   readonly weights: readonly Variable[];
   /** The last values before the next stage's modules, in both models. */

@@ -43,8 +43,8 @@ export async function loadExamples(
 ): Promise<Example[]> {
   const examples: Example[][] = [];
   for (const data of sources) {
-    const load = () => data.load(loading);
     const loading = task.part("preparing samples", writingCost(data, modules));
+    const load = () => data.load(loading);
     const samples = await (isWritten(data)
       ? task.cache.remember(task.cache.key("text", writer.model, writer.companions, data.provenance), load)
       : load());

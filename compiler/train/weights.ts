@@ -3,27 +3,18 @@ import { constantOf, fromValue, toFloat32 } from "../../runtime/onnx/constants.j
 import type { Graph, Model, Node, StoredTensor } from "../../runtime/onnx/ir.js";
 import { mapSubgraphs } from "../../runtime/onnx/scopes.js";
 import { groupBy } from "../collections.js";
-import { type Matrix, matrixOf, rowOf } from "../linalg/matrix.js";
-import { transposed } from "../linalg/product.js";
+import { type Matrix, rowOf } from "../linalg/matrix.js";
 import { buildDataflow } from "../modules/dataflow.js";
 import type { Module } from "../modules/module.js";
 import { branchPath, type Dense, range } from "../modules/site.js";
 import { findSites } from "../modules/sites.js";
+import { turned } from "../modules/weights.js";
 
 interface Write {
   readonly dense: Dense;
   readonly weight: Matrix;
   /** Pairs of a row of the tensor, seen as [out, in], and the row of `weight` that goes there. */
   readonly rows: readonly (readonly [number, number])[];
-}
-
-/** Swaps the last two axes of each matrix in a stack. */
-function turned(values: Float32Array, rows: number, cols: number): Float32Array {
-  const result = new Float32Array(values.length);
-  for (let start = 0; start < values.length; start += rows * cols) {
-    result.set(transposed(matrixOf(rows, cols, values.subarray(start, start + rows * cols))).data, start);
-  }
-  return result;
 }
 
 function written(writes: readonly Write[]): StoredTensor {

@@ -6,7 +6,7 @@ import type { Network } from "./network.js";
 /** PyTorch's default, which checkpoints do not record. */
 const BATCH_NORM_EPSILON = 1e-5;
 
-export interface ConvolutionShape {
+interface ConvolutionShape {
   readonly inputs: number;
   readonly outputs: number;
   readonly kernel: number;

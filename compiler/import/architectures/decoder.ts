@@ -6,14 +6,14 @@ import { BATCH, type Network, SEQUENCE } from "./network.js";
 
 export const DECODER_HEADS: readonly Head[] = ["causal", "bare"];
 
-export interface Vocabulary {
+interface Vocabulary {
   readonly table: string;
   readonly size: number;
   readonly width: number;
   readonly tied: boolean;
 }
 
-export interface Decoder {
+interface Decoder {
   readonly tokens: string;
   readonly positions: string;
   /** The `cache` setting of a layer's attention. A bare model does not generate, so it has none. */

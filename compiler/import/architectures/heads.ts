@@ -29,7 +29,7 @@ export interface TokenPredictor {
   readonly bias?: string;
 }
 
-export interface TokenTable {
+interface TokenTable {
   readonly name: string;
   readonly size: number;
   readonly width: number;

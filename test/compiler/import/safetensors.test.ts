@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { expect, test } from "vitest";
-import { decodeSafetensors } from "../../../compiler/import/safetensors.js";
 import { SparsecError } from "../../../runtime/errors.js";
+import { decodeSafetensors } from "../../../runtime/onnx/safetensors.js";
 import { encodeSafetensors } from "../../support/tiny-models.js";
 
 const file = encodeSafetensors({
