@@ -1,6 +1,6 @@
 /** A failed build of a spec, in the shapes that bundlers show. */
 import type { Report } from "../compiler/index.js";
-import { formatBytes, formatScore, formatShare } from "../compiler/quantities.js";
+import { describeFigures } from "../compiler/report/requirements.js";
 import { type LocatedDiagnostic, locateDiagnostics, SpecError } from "../compiler/spec-input.js";
 import { type Diagnostic, formatDiagnostic, type Source, type Spec } from "../dsl/index.js";
 import { SparsecError } from "../runtime/errors.js";
@@ -43,18 +43,17 @@ export function asFailure(error: unknown, file: string): unknown {
 }
 
 /** `compile` only reports an unmet `require`. A build must not ship it. */
-export function enforceRequirements({ source, requirements }: Spec, report: Report, output: string): void {
+export function enforceRequirements({ source, target, requirements }: Spec, report: Report, output: string): void {
   const unmet = report.requirements
     .filter(({ met }) => !met)
-    .map(({ text, subject, actual, limit }): Diagnostic => {
-      const format = { size: formatBytes, sparsity: formatShare }[subject] ?? formatScore;
-      return {
+    .map(
+      (verdict): Diagnostic => ({
         severity: "error",
         code: "requirement-unmet",
-        message: `\`${text}\` is not met: ${format(actual)} against ${format(limit)}.`,
+        message: `\`${verdict.text}\` is not met: ${describeFigures(verdict).join(" against ")}.`,
         hint: `The report is in ${output}.`,
-        span: requirements.find((requirement) => requirement.text === text)?.span ?? { start: 0, end: 0 },
-      };
-    });
+        span: [...requirements, target].find((one) => one?.text === verdict.text)?.span ?? { start: 0, end: 0 },
+      }),
+    );
   if (unmet.length > 0) throw new BuildFailure(source, locateDiagnostics(source, unmet));
 }

@@ -11,14 +11,23 @@ const HOLDS: Readonly<Record<Requirement["comparison"], (actual: number, limit: 
   ">": (actual, limit) => actual > limit,
 };
 
+/** A tie stays a tie: in floats, 0.07 - 0.01 is above 0.06. It is less than a byte in a terabyte. */
+const ROUNDING = 1e-13;
+
 export function judge(requirement: Requirement, figures: { dense: number; compiled: number }): RequirementReport {
   const { text, subject, comparison, factor, offset } = requirement;
+  const actual = figures.compiled;
   const limit = factor === 0 ? offset : factor * figures.dense + offset;
-  return { text, subject, actual: figures.compiled, limit, met: HOLDS[comparison](figures.compiled, limit) };
+  const tied = Math.abs(actual / limit - 1) < ROUNDING;
+  return { text, subject, actual, limit, met: HOLDS[comparison](tied ? limit : actual, limit) };
 }
 
-export function describeFigures({ subject, actual, limit }: RequirementReport): string[] {
-  return [actual, limit].map({ size: formatBytes, sparsity: formatShare }[subject] ?? formatScore);
+/** The actual figure and the limit. A miss that rounding would hide gets more digits. */
+export function describeFigures({ subject, actual, limit, met }: RequirementReport): string[] {
+  const rounded = [actual, limit].map({ size: formatBytes, sparsity: formatShare }[subject] ?? formatScore);
+  if (met || rounded[0] !== rounded[1]) return rounded;
+  const [scale, unit] = subject === "sparsity" ? [100, "%"] : [1, subject === "size" ? " B" : ""];
+  return [actual, limit].map((figure) => `${Number((figure * scale).toPrecision(12))}${unit}`);
 }
 
 export function judgeRequirements(requirements: readonly Requirement[], results: Results): RequirementReport[] {
