@@ -1,4 +1,5 @@
 /** Everything that a spec can name. The checker, `sparsec methods` and the reference docs all read this list. */
+import { findEntry } from "../dsl/calls.js";
 import type { Catalogue } from "../dsl/catalogue.js";
 import { SparsecError } from "../runtime/errors.js";
 import { sources } from "./data/sources.js";
@@ -31,12 +32,10 @@ export const catalogue: Catalogue = [
 export function catalogueWith(methods: Catalogue = []): Catalogue {
   const entries = [...catalogue];
   for (const method of methods) {
-    if (entries.some(({ stage, name }) => stage === method.stage && name === method.name)) {
-      throw new SparsecError(
-        "method-duplicate",
-        `There already is a "${method.stage} ${method.name}".`,
-        "Rename yours.",
-      );
+    // Looked up as a spec would, to which `Sparse_GPT` is `sparsegpt`.
+    const taken = findEntry(entries, method.stage, method.name);
+    if (taken) {
+      throw new SparsecError("method-duplicate", `There already is a "${taken.stage} ${taken.name}".`, "Rename yours.");
     }
     entries.push(method);
   }
