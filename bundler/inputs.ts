@@ -1,12 +1,12 @@
 /** The files that a spec is built from, for watching. */
 import { existsSync, statSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
+import { dataPaths } from "../compiler/cache/stamps.js";
 import { isFolder, resolvePath } from "../compiler/data/files.js";
-import { findEntry } from "../compiler/entries.js";
 import { folderRepository, listFiles } from "../compiler/import/repository.js";
 import type { SpecOptions } from "../compiler/index.js";
 import { isOwnFolder, readSpec } from "../compiler/spec-input.js";
-import { type Call, type Catalogue, checkSpec, type Spec, type Stage, variablesOf } from "../dsl/index.js";
+import { type Catalogue, checkSpec, type Spec, variablesOf } from "../dsl/index.js";
 
 export interface Inputs {
   /** Absent when the spec is too faulty to name a model. */
@@ -30,21 +30,6 @@ function modelFiles(path: string): string[] {
   return [...(own === path ? [] : [path]), ...files.map((name) => join(folder, name))];
 }
 
-function dataPaths({ calibrate, evaluate, train, recover }: Spec, catalogue: Catalogue): string[] {
-  const pathsOf = (stage: Stage, { name, options }: Call): string[] =>
-    Object.entries(findEntry(catalogue, stage, name).options).flatMap(([key, { type }]) =>
-      type === "path" && options[key] !== undefined ? String(options[key]) : [],
-    );
-  const trainings = [...(train ? [train] : []), ...recover];
-  return [
-    ...[...(calibrate ? [calibrate] : []), ...trainings.flatMap(({ value }) => value.data)].flatMap(({ value }) =>
-      pathsOf("calibrate", value),
-    ),
-    ...evaluate.flatMap(({ value }) => pathsOf("evaluate", value)),
-    ...trainings.flatMap((call) => pathsOf(call === train ? "train" : "recover", call.value)),
-  ];
-}
-
 export function inputsOf(file: string, catalogue: Catalogue, set: SpecOptions["set"] = {}): Inputs {
   const alone = { overrides: {}, files: [file], folders: [] };
   try {
@@ -59,7 +44,7 @@ export function inputsOf(file: string, catalogue: Catalogue, set: SpecOptions["s
     const models = [spec.model, spec.base].flatMap((model) =>
       model && !/^(hf|bundled):/.test(model.value) ? modelFiles(resolvePath(directory, model.value)) : [],
     );
-    const data = dataPaths(spec, catalogue).map((path) => resolvePath(directory, path));
+    const data = dataPaths(spec, catalogue, directory);
     const folders = data.filter(isFolder);
     const contents = data.flatMap((path) =>
       folders.includes(path) ? listFiles(path, isOwnFolder).map((name) => join(path, name)) : path,

@@ -40,13 +40,25 @@ function callsIn(value: unknown): Call[] {
   return "name" in value && "options" in value && "given" in value ? [value as Call, ...inner] : inner;
 }
 
+function pathsOf({ name, options }: Call, catalogue: Catalogue, directory: string): string[] {
+  const isPath = (option: string): boolean =>
+    catalogue.some((entry) => entry.name === name && entry.options[option]?.type === "path");
+  return Object.entries(options)
+    .filter(([option, value]) => value !== undefined && isPath(option))
+    .map(([, path]) => resolvePath(directory, String(path)));
+}
+
+/** The files and folders that a spec's calls name. */
+export function dataPaths(spec: Spec, catalogue: Catalogue, directory: string): string[] {
+  return callsIn(spec).flatMap((call) => pathsOf(call, catalogue, directory));
+}
+
 /** Every call in a spec, with its options and a stamp of each file that they name. */
 export function callStamps(spec: Spec, catalogue: Catalogue, directory: string): Map<Call, unknown> {
-  const stampOf = ({ name, options }: Call): unknown => {
-    const isPath = (option: string): boolean =>
-      catalogue.some((entry) => entry.name === name && entry.options[option]?.type === "path");
-    const paths = Object.entries(options).filter(([option, value]) => value !== undefined && isPath(option));
-    return [name, options, paths.map(([, path]) => pathStamp(resolvePath(directory, String(path))))];
-  };
+  const stampOf = (call: Call): unknown => [
+    call.name,
+    call.options,
+    pathsOf(call, catalogue, directory).map(pathStamp),
+  ];
   return new Map(callsIn(spec).map((call) => [call, stampOf(call)]));
 }
