@@ -13,6 +13,6 @@ try {
   process.exitCode = await main(process.argv.slice(2));
 } catch (error) {
   if (!(error instanceof SparsecError)) throw error;
-  console.error(`error ${error.code}: ${error.message}\n  hint: ${error.hint}`);
+  console.error(`error ${error.code}: ${error.message}${error.hint ? `\n  hint: ${error.hint}` : ""}`);
   process.exitCode = 1;
 }

@@ -121,7 +121,8 @@ function makePlan(
 ): Plan | undefined {
   const { settings, diagnostics } = resolveRules(spec, dense, catalogue);
   // A faulty calibrate statement has its own diagnostic, and must not be reported as missing too.
-  const calibrated = spec.calibrate !== undefined || (findings.failed && /^\s*calibrate\b/m.test(spec.source.text));
+  const calibrated =
+    spec.calibrate !== undefined || (findings.failed && /(^|[;}])\s*calibrate\b/im.test(spec.source.text));
   const { units, rest } = splitSettings(settings);
   const removing = makeRecipes(dense, units, catalogue, calibrated);
   const faulty = diagnostics.some(({ severity }) => severity === "error");

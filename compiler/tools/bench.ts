@@ -142,6 +142,10 @@ function layersOf(steps: readonly StepProfile[], imported: ImportedModel): Layer
 export async function bench(reference: string, options: BenchOptions = {}): Promise<Benchmark> {
   const machine = useThreads(options.threads);
   const { engine = "sparsec", rounds = 3, maxTokens = 64 } = options;
+  for (const [name, count = 1] of Object.entries({ rounds, maxTokens, length: options.length })) {
+    if (Number.isInteger(count) && count >= 1) continue;
+    throw new SparsecError("option-invalid", `${name} must be a whole number, 1 or more, not ${count}.`);
+  }
   const imported = await openModel(reference, downloadOptions(options));
   const other = options.vs === undefined ? imported : await openModel(options.vs, downloadOptions(options));
   const generative = isGenerative(imported);

@@ -2,6 +2,7 @@ import { readFileSync, writeFileSync } from "node:fs";
 import * as ort from "onnxruntime-node";
 import { afterEach, beforeAll, expect, onTestFinished, test, vi } from "vitest";
 import { main } from "../../cli/program.js";
+import { bench } from "../../compiler/index.js";
 import { generate } from "../../runtime/node.js";
 import { gpt2Spec, project } from "../support/project.js";
 
@@ -158,6 +159,17 @@ test.each([
   );
   expect(result).toMatchObject({ unit, engine: "sparsec", vs: { engine: "onnxruntime" } });
   expect(result.layers).toContainEqual(expect.objectContaining({ name: layer, kernel: expect.any(String) }));
+});
+
+test.each([{ rounds: 0 }, { maxTokens: 0 }, { length: 1.5 }])("bench from code refuses %j", async (options) => {
+  await expect(bench(output, options)).rejects.toMatchObject({ code: "option-invalid" });
+});
+
+test("a faulty calibrate statement is not also called missing, however it is written", async () => {
+  const { diagnostics } = await folder.check(
+    'model "gpt2"; Calibrate txet("a")\nmodules blocks.** { sparsity 50%; prune wanda }',
+  );
+  expect(diagnostics.map(({ code }) => code)).toEqual(["unknown-method"]);
 });
 
 test("plan, methods and doctor answer in words and in JSON", async () => {
