@@ -31,7 +31,7 @@ export interface Manifest {
   readonly bytes: number;
 }
 
-export interface Platform {
+interface Platform {
   read(url: URL): Promise<Uint8Array>;
   runtime(): Promise<{ InferenceSession: typeof InferenceSession }>;
 }

@@ -44,7 +44,7 @@ export class SpecError extends SparsecError {
   }
 }
 
-/** UTF-32 takes four bytes for each character. */
+/** No encoding takes more than four bytes for a character. */
 export const LARGEST_SPEC_BYTES = 4 * limits.characters;
 
 export function specTooLarge(name: string): SparsecError {

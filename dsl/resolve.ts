@@ -15,8 +15,10 @@ const removedBy = (pattern?: Pattern): number | undefined =>
   pattern?.kind === "nm" ? 1 - pattern.n / pattern.m : undefined;
 
 function supports(catalogue: Catalogue, stage: MethodStage, name: string, kind: Pattern["kind"]): boolean {
-  const { patterns = stage === "decompose" ? ["unstructured"] : [kind] } = findEntry(catalogue, stage, name) ?? {};
-  return kind === "unstructured" && stage === "decompose" ? true : patterns.includes(kind);
+  const patterns = findEntry(catalogue, stage, name)?.patterns;
+  // A decomposer takes the default pattern, and of the others only those that it lists.
+  if (stage === "decompose") return kind === "unstructured" || (patterns?.includes(kind) ?? false);
+  return patterns?.includes(kind) ?? true;
 }
 
 function override(inherited: Settings, clauses: Clauses, rule: number, catalogue: Catalogue): Settings {

@@ -6,7 +6,7 @@ import { limits } from "./limits.js";
 import type { Reporter } from "./reporter.js";
 import type { Selector } from "./spec.js";
 
-export interface Alternative {
+interface Alternative {
   readonly text: string;
   readonly parts: readonly Part[];
   /** Its bit in the result of `match`. */
@@ -19,7 +19,7 @@ type Part =
   | { readonly kind: "range"; readonly from: number; readonly to: number }
   | { readonly kind: "choice"; readonly options: readonly Pick<Alternative, "parts" | "bit">[] };
 
-export interface Glob {
+interface Glob {
   readonly parts: readonly Part[];
   /** Every item of every `{a,b}` in it. */
   readonly alternatives: readonly Alternative[];

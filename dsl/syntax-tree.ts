@@ -69,7 +69,7 @@ export interface RequireNode {
 }
 
 /** A statement that was skipped for its syntax, with the words it starts with. */
-export interface BrokenNode {
+interface BrokenNode {
   readonly kind: "broken";
   readonly keyword: string;
   readonly name: string;

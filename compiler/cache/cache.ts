@@ -13,7 +13,7 @@ import { cacheFolder, cacheLimit } from "./settings.js";
 import { isSystemError, Store } from "./store.js";
 import { fieldsOf, isMethod, isModule } from "./values.js";
 
-export interface CacheOptions {
+interface CacheOptions {
   readonly cache?: boolean | string;
   readonly methods?: readonly object[];
 }

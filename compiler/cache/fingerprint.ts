@@ -5,7 +5,7 @@ import { Tensor } from "../../runtime/tensor.js";
 import { bytesOf, chunksOf, isStoredTensor, tagOf } from "./values.js";
 
 /** Gives what stands for an object in a fingerprint, or the object itself. */
-export type Substitute = (value: object) => unknown;
+type Substitute = (value: object) => unknown;
 
 const READ_BYTES = 1 << 22;
 const digests = new WeakMap<StoredTensor, string>();

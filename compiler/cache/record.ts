@@ -47,7 +47,7 @@ export class BuildRecord {
     ]);
   }
 
-  /** Undefined for a spec with errors, which the analysis then reports. */
+  /** Undefined for a spec without a sound `model`, which the analysis then reports. */
   static of(cache: Cache, input: SpecInput, options: Options): BuildRecord | undefined {
     const { source, directory } = readSpec(input);
     const { spec } = checkSpec(source, catalogueWith(options.methods), overridesOf(options.set));

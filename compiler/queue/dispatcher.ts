@@ -19,7 +19,7 @@ const ATTEMPTS = 3;
 /** For the replies to a build that was killed. */
 const KEPT_SECONDS = 24 * 3600;
 
-export interface DispatchOptions {
+interface DispatchOptions {
   readonly queueWait?: number;
   readonly signal?: AbortSignal;
 }

@@ -10,7 +10,7 @@ export const NOT_DOWNLOADED = "model-not-downloaded";
 /** A model's name is not looked up while it is being typed. */
 const TYPING_PAUSE = 400;
 
-export interface Services {
+interface Services {
   readonly catalogue: Catalogue;
   readonly provider: ModelProvider;
   publish(diagnostics: readonly Diagnostic[]): void;
