@@ -2,8 +2,10 @@ import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
 import { catalogue } from "../compiler/catalogue.js";
+import { writeSpec } from "../compiler/spec-input.js";
 import { checkSpec } from "../dsl/index.js";
 import { cataloguePage, pagePath } from "../scripts/method-reference.js";
+import { recipe } from "../scripts/package/recipes.mjs";
 import { root } from "./support/environment.js";
 
 /** An example's node_modules links back to the checkout, so it is never entered. */
@@ -23,7 +25,14 @@ const isSpec = ([, language, text]) =>
     /^(model|base|calibrate|evaluate|let|modules|keep|train|recover|target|effort|require) /.test(text));
 const specsOn = (page) => [...read(page).matchAll(/^ *```(\w*)\r?\n(.*?)^ *```/gms)].filter(isSpec);
 
+/** The first argument of the page's call to `compile`. */
+const specObject = new Function(
+  "compile",
+  recipe("editing.md", "Specs as objects", "ts").replace(/.*await/s, "return"),
+);
+
 const specs = [
+  ["the object in docs/editing.md", specObject(writeSpec)],
   ...["examples", "bench"].flatMap((folder) => filesIn(folder, ".sparse")).map((file) => [file, read(file)]),
   ...pages.flatMap((page) => specsOn(page).map(([, , text]) => [page, text])),
 ];

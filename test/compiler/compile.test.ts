@@ -1,3 +1,4 @@
+import { createHash } from "node:crypto";
 import { existsSync, mkdirSync, readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
@@ -95,6 +96,10 @@ describe("the report", () => {
     const { report, output } = await folder.compile(gpt2Spec(rules));
     const metrics = { perplexity: { file: folder.path("test.txt"), samples: 3, length: 32 } };
     const { dense, compiled } = report.metrics.perplexity;
+    const sha256 = createHash("sha256")
+      .update(readFileSync(folder.path("test.txt")))
+      .digest("hex");
+    expect(report.metrics.perplexity.data).toMatchObject({ sha256, window: 32, tokens: 96 });
     expect(await evaluate(output, { metrics })).toMatchObject({
       metrics: { perplexity: compiled },
       dense: { perplexity: dense },
