@@ -27,8 +27,10 @@ function wholeMlp<Shape extends ModuleShape>(modules: readonly Shape[]): Shape[]
   return first?.role === "up" && activated?.activation && last?.role === "down" ? members : undefined;
 }
 
-/** SparseLLM with a choice of these local solvers, each on its default options. */
+/** SparseLLM with a choice of these local solvers, each on its default options. The default is sparsegpt, or else the first. */
 export function sparsellmAround(solvers: readonly Pruner[]) {
+  const names = solvers.map(({ name }) => name);
+  if (names.length === 0) throw new SparsecError("option-invalid", "sparsellmAround needs at least one pruner.");
   const local = ({ solver }: { solver: string }) => {
     const method = solvers.find(({ name }) => name === solver) as Pruner;
     const options = defaultOptions(method);
@@ -43,8 +45,8 @@ export function sparsellmAround(solvers: readonly Pruner[]) {
     options: {
       solver: {
         type: "choice",
-        choices: solvers.map(({ name }) => name),
-        default: "sparsegpt",
+        choices: names,
+        default: names.includes("sparsegpt") ? "sparsegpt" : names[0],
         summary: "The pruner of each single matrix.",
       },
       ...splitOptions,

@@ -4,8 +4,10 @@ import { nearestPreimage } from "../../../../compiler/kernels/preimage.js";
 import { Random } from "../../../../compiler/linalg/random.js";
 import { pruners } from "../../../../compiler/methods/prune/index.js";
 import { sparsegpt } from "../../../../compiler/methods/prune/sparsegpt.js";
+import { sparsellmAround } from "../../../../compiler/methods/prune/sparsellm.js";
 import { activated, SplitMlp, settleInner } from "../../../../compiler/methods/prune/split/mlp.js";
 import { hiddenSolver } from "../../../../compiler/methods/prune/split/split.js";
+import { wanda } from "../../../../compiler/methods/prune/wanda.js";
 import { activationCodes, activationFunction } from "../../../../runtime/kernels/activation.js";
 import { backends, expectRefused, onBackend } from "../../../support/backends.js";
 import { countRemoved, nm, optionsOf, unstructured } from "../../../support/layers.js";
@@ -153,6 +155,13 @@ test.each(kinds)("the later rounds lower the MLP's true error (%s, gated: %s)", 
 test.each(sparsellm.options.solver.choices)("it runs around %s", (solver) => {
   const pruned = prune(randomMlp("gelu", { tokens: 60 }), unstructured(0.5), { solver, rounds: 2, keep: "last" });
   expect(pruned.map(({ mask }) => countRemoved(mask))).toEqual([96, 96]);
+});
+
+test("around pruners without sparsegpt, the first is the default", () => {
+  const own = sparsellmAround([wanda]);
+  const [up] = randomMlp("relu").inputs;
+  expect(own.prune(up, nm(2, 4), optionsOf(own))).toEqual(wanda.prune(up, nm(2, 4), optionsOf(wanda)));
+  expect(() => sparsellmAround([])).toThrow(/at least one pruner/);
 });
 
 test("an MLP that does more than its activation is refused", () => {
