@@ -3,6 +3,8 @@ import { readFileSync, writeFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { promptFeeds } from "../../../../compiler/data/text-model.js";
 import { importModel } from "../../../../compiler/import/import.js";
+import { defineAllocator } from "../../../../compiler/index.js";
+import { atp } from "../../../../compiler/methods/allocate/atp.js";
 import { InferenceSession } from "../../../../runtime/node.js";
 import { encodeModel } from "../../../../runtime/onnx/write.js";
 import { randomFloats } from "../../../support/backends.js";
@@ -129,9 +131,23 @@ test("atp check 3, losscluster check 1: without a spread the file is that of uni
   }
 });
 
-test("atp check 5: the search gives the file of a compile with the slope that it chose", async () => {
+test("atp check 5: the search picks the best of independent runs, and gives the file of that slope", async () => {
+  const losses = [];
+  const allocate = async (problem, options) => {
+    const targets = await atp.allocate(problem, options);
+    losses.push({ beta: options.beta, loss: await problem.trial(targets) });
+    return targets;
+  };
+  const methods = [defineAllocator({ ...atp, name: "scored", trials: () => 1, allocate })];
+  // In the opposite order to the search's.
+  for (const beta of [0.375, 0.25, 0.125, 0]) {
+    await folder.compile(specOf(`sparsity 50%; prune wanda; allocate scored(beta: ${beta})`), { methods });
+  }
+  expect(new Set(losses.map(({ loss }) => loss)).size).toBe(4);
+
   const { report, file } = await compile("sparsity 50%; prune wanda; allocate atp(step: 0.125, limit: 3)");
   const [, slope] = /chose beta ([\d.]+)/.exec(report.notes.join());
+  expect(Number(slope)).toBe(losses.toSorted((a, b) => a.loss - b.loss)[0].beta);
   const fixed = await bytesOf(`sparsity 50%; prune wanda; allocate atp(beta: ${slope})`);
   expect(readFileSync(file).toString("base64") === fixed).toBe(true);
 });

@@ -4,8 +4,9 @@ import { Random } from "../../../../compiler/linalg/random.js";
 import { dsf } from "../../../../compiler/methods/decompose/dsf.js";
 import { sylvesterSolver } from "../../../../compiler/methods/decompose/dsf-finalize.js";
 import { projectOntoFactors } from "../../../../compiler/methods/decompose/dsf-project.js";
+import { magnitude } from "../../../../compiler/methods/prune/magnitude.js";
 import { factorsOf, keptIn, rescaled, squaredDistance, squaredNorm } from "../../../support/factors.js";
-import { layerOf, optionsOf, outputError, randomLayer } from "../../../support/layers.js";
+import { layerOf, optionsOf, outputError, randomLayer, unstructured } from "../../../support/layers.js";
 import { at, expectClose, naiveProduct, naiveTranspose, tabulate } from "../../../support/matrices.js";
 
 const largestOn = ({ data }, mask) => Math.max(...data.map((value, index) => (mask[index] ? Math.abs(value) : 0)));
@@ -66,7 +67,7 @@ describe("dsf", () => {
     );
   });
 
-  test("check 5: a Gaussian matrix loses 2.2%, and 3.8% without the rising penalty", () => {
+  test("check 5: a Gaussian matrix loses 2.2%, 3.8% without the rising penalty, and 7.5% to magnitude pruning", () => {
     const weight = new Random(0).normalMatrix(64, 64);
     const loss = (product) => squaredDistance(product, weight) / squaredNorm(weight);
     const annealed = factorsOf(dsf, layerOf(weight, undefined), 0.5, { finalize: "none", weighted: false });
@@ -74,6 +75,8 @@ describe("dsf", () => {
     const problem = { name: "layer", iterations: 40, counts: { square: 655, wide: 1393 }, firstPenalty: () => 1 };
     const { square, wide } = projectOntoFactors(weight, problem);
     expect(Math.abs(loss(naiveProduct(naiveTranspose(square.value), wide.value)) - 0.038)).toBeLessThan(0.005);
+    const pruned = magnitude.prune({ weight }, unstructured(0.5), optionsOf(magnitude));
+    expect(Math.abs(loss(pruned.weight) - 0.075)).toBeLessThan(0.008);
   });
 
   test("a shared mask holds the diagonal, and serves tall and wide weights alike", () => {
