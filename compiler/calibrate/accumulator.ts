@@ -2,6 +2,7 @@ import { SparsecError } from "../../runtime/errors.js";
 import type { GramSum } from "../linalg/device.js";
 import { add, assign, copy, mirrorLower, scale, subtract } from "../linalg/entrywise.js";
 import { type Matrix, type Matrix64, matrixOf, view, zeros, zeros64 } from "../linalg/matrix.js";
+import { indices, pickRows } from "../linalg/permute.js";
 import { multiply, sumGram } from "../linalg/product.js";
 import { columnDots, columnNorms, columnSums } from "../linalg/reduce.js";
 import type { StatisticName, Statistics } from "../methods/layer.js";
@@ -106,12 +107,8 @@ export class Accumulator {
 
   private pickedRows(): Matrix {
     const count = Math.min(this.pickedCount, this.rowLimit);
-    const rows = zeros(count, this.width);
-    for (let index = 0; index < count; index++) {
-      const from = Math.floor((index * this.pickedCount) / count);
-      assign(view(rows, index, 0, 1, this.width), view(this.picked, from, 0, 1, this.width));
-    }
-    return rows;
+    const evenly = indices(count).map((index) => Math.floor((index * this.pickedCount) / count));
+    return pickRows(this.picked, evenly);
   }
 
   finish(): Statistics {

@@ -12,7 +12,7 @@ import { Accumulator } from "./accumulator.js";
 import { type Cut, outputsOf } from "./frontier.js";
 import { inputRows, thinned } from "./input-rows.js";
 import { fromStored, type StoredStatistics, toStored } from "./stored.js";
-import { ActivationStream, type Tap } from "./stream.js";
+import { ActivationStream, type Tap, valuesOn } from "./stream.js";
 import type { Stretch } from "./stretch.js";
 
 export interface Request {
@@ -54,9 +54,7 @@ export async function takenBranches(
 ): Promise<Model> {
   let flat = model;
   for (let conditions = branchConditions(flat, modules); conditions.length > 0; ) {
-    const tap = await new ActivationStream(samples, threads).tap(flat, conditions);
-    const values = await tap.read(0);
-    await tap.release();
+    const values = await valuesOn(flat, conditions, samples[0], threads);
     flat = inlineBranches(flat, (condition) => Boolean(values[condition].data[0]));
     conditions = branchConditions(flat, modules);
   }
@@ -134,10 +132,6 @@ export class Calibrator {
         return byModule([...found, ...(missing.length > 0 ? await this.measure(missing, own, dense, task) : [])]);
       },
     };
-  }
-
-  gather(current: Model, step: StepRequests, task: Task): Promise<Map<Module, Statistics>> {
-    return this.prepare(current, step).gather(task);
   }
 
   private async measure(

@@ -15,6 +15,12 @@ export interface Tap {
   release(): Promise<void>;
 }
 
+/** Chosen values of a model on one sample. */
+export async function valuesOn(model: Model, names: readonly string[], feeds: Feeds, threads: number): Promise<Values> {
+  const { run, release } = await openStretch(stretchOf(model, { names: [], key: "" }, names, Cache.none), threads);
+  return run(feeds).finally(release);
+}
+
 /**
  * The calibration samples part of the way through a model. Each layer runs once, however many steps follow it.
  * Moves are only noted until a value is needed, and then start from the last frontier that the cache holds.

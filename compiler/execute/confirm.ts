@@ -1,6 +1,6 @@
 /** Checks on one sample that a pass over the whole graph kept the model's function. */
 import type { Model } from "../../runtime/onnx/ir.js";
-import { ActivationStream } from "../calibrate/stream.js";
+import { valuesOn } from "../calibrate/stream.js";
 import type { Feeds } from "../data/source.js";
 import type { Matrix } from "../linalg/matrix.js";
 import { relativeDistance } from "./error.js";
@@ -11,12 +11,7 @@ const TOLERANCE = 0.02;
 
 export async function firstOutput(model: Model, feeds: Feeds, threads: number): Promise<Matrix> {
   const name = mainOutput(model);
-  const tap = await new ActivationStream([feeds], threads).tap(model, [name]);
-  try {
-    return asRows((await tap.read(0))[name]);
-  } finally {
-    await tap.release();
-  }
+  return asRows((await valuesOn(model, [name], feeds, threads))[name]);
 }
 
 export async function agreeOn(model: Model, feeds: Feeds, expected: Matrix, threads: number): Promise<boolean> {

@@ -12,6 +12,7 @@ import type { BlockDiagonal } from "../linalg/block-diagonal.js";
 import type { Matrix } from "../linalg/matrix.js";
 import type { Statistics } from "../methods/layer.js";
 import type { Basis, RotatedSide, Rotations } from "../methods/method.js";
+import { basesOf } from "../methods/rotate/sides.js";
 import { findModules } from "../modules/find.js";
 import type { Module } from "../modules/module.js";
 import { movedOnto } from "../plan/moved.js";
@@ -21,7 +22,7 @@ import { sourcePrecision } from "../plan/storage.js";
 import type { Task } from "../progress.js";
 import { bridgeValues, folded, foldedStatistics } from "../rotate/fold.js";
 import type { Bridge } from "../rotate/layout.js";
-import { rotatedProducts, rotateModel, type StoredBridge } from "../rotate/rewrite.js";
+import { rotatedProduct, rotateModel, type StoredBridge } from "../rotate/rewrite.js";
 import { cannotRotate } from "../rotate/stream.js";
 import { agreeOn, firstOutput } from "./confirm.js";
 import type { Workload } from "./steps.js";
@@ -40,10 +41,6 @@ interface Learned {
   readonly notes: readonly string[];
 }
 
-function basesOf({ members }: RotationStep): Basis[] {
-  return [...new Set(members.flatMap(({ input, output }) => [input?.basis ?? [], output?.basis ?? []].flat()))];
-}
-
 async function learnStep(
   step: RotationStep,
   gathered: Map<Module, Statistics> | undefined,
@@ -57,7 +54,7 @@ async function learnStep(
     return { layer: { module, weight: folded(member).weight, statistics, note }, input, output };
   });
   const learned = await step.use.method.rotate(layers, step.use.options, (share) => task.progress(share));
-  return { blocks: basesOf(step).map((basis) => learned.get(basis)), notes };
+  return { blocks: basesOf(step.members).map((basis) => learned.get(basis)), notes };
 }
 
 async function learn(plan: Plan, workload: Workload, whole: Task, note: (text: string) => void): Promise<Rotations> {
@@ -68,27 +65,30 @@ async function learn(plan: Plan, workload: Workload, whole: Task, note: (text: s
   const dense = cache.key("model", workload.model);
   const calibrator = new Calibrator(workload.model, plan.modules, workload.samples, threads, resources);
   const rotations = new Map<Basis, BlockDiagonal>();
-  for (const [index, step] of steps.entries()) {
-    const { use, members, requests } = step;
-    const label = members[members.length - 1].module.name.replace(/\.\w+\.\w+$/, "");
-    const later = steps.slice(index + 1).flatMap((other) => other.requests);
-    const pending = [...requests, ...later].map(({ module }) => module);
-    const gathering = task.part(`calibrating ${label}`, costs[index].gather);
-    const learning = task.part(label, costs[index].solve);
-    const pass = requests.length > 0 ? calibrator.prepare(workload.model, { requests, later, pending }) : undefined;
-    const bases = basesOf(step);
-    const sideOf = (side?: RotatedSide): unknown => side && [side, bases.indexOf(side.basis)];
-    const layers = members.map(({ module, affine, centred, input, output }) => [
-      [module.name, affine?.gain, affine?.shift, centred, pass?.keys.get(module)],
-      [input, output].map(sideOf),
-    ]);
-    const { blocks, notes } = await cache.remember(cache.key("rotation", dense, use, layers), async () =>
-      learnStep(step, await pass?.gather(gathering), learning),
-    );
-    for (const text of notes) note(text);
-    for (const [at, own] of blocks.entries()) if (own) rotations.set(bases[at], own);
+  try {
+    for (const [index, step] of steps.entries()) {
+      const { use, members, requests } = step;
+      const label = members[members.length - 1].module.name.replace(/\.\w+\.\w+$/, "");
+      const later = steps.slice(index + 1).flatMap((other) => other.requests);
+      const pending = [...requests, ...later].map(({ module }) => module);
+      const gathering = task.part(`calibrating ${label}`, costs[index].gather);
+      const learning = task.part(label, costs[index].solve);
+      const pass = requests.length > 0 ? calibrator.prepare(workload.model, { requests, later, pending }) : undefined;
+      const bases = basesOf(members);
+      const sideOf = (side?: RotatedSide): unknown => side && [side, bases.indexOf(side.basis)];
+      const layers = members.map(({ module, affine, centred, input, output }) => [
+        [module.name, affine?.gain, affine?.shift, centred, pass?.keys.get(module)],
+        [input, output].map(sideOf),
+      ]);
+      const { blocks, notes } = await cache.remember(cache.key("rotation", dense, use, layers), async () =>
+        learnStep(step, await pass?.gather(gathering), learning),
+      );
+      for (const text of notes) note(text);
+      for (const [at, own] of blocks.entries()) if (own) rotations.set(bases[at], own);
+    }
+  } finally {
+    calibrator.release();
   }
-  calibrator.release();
   return rotations;
 }
 
@@ -134,7 +134,7 @@ export async function rotate(
     ({ sites }) => sites[0],
   ).map((members) => {
     collectGarbage();
-    const [product] = rotatedProducts(members, rotations);
+    const product = rotatedProduct(members, rotations);
     return { ...product, weight: task.resources.results?.tensor(product.weight) ?? product.weight };
   });
   const sublayers = layouts.flatMap((layout) => layout.sublayers);

@@ -1,27 +1,8 @@
 /** The backward passes that would be slow if composed of operators. Arrays are contiguous. */
 
-import { activationCodes, activationFunction, erf } from "../../runtime/kernels/activation.js";
 import { defineKernels } from "../../runtime/kernels/define.js";
+import { slopes } from "./slope.js";
 import { inner } from "./vectors.js";
-
-const sigmoid = activationFunction(activationCodes.sigmoid);
-const tanhScale = Math.sqrt(2 / Math.PI);
-
-/** In the order of `activationCodes`. */
-const slopes: readonly ((x: number) => number)[] = [
-  () => 1,
-  (x) => Number(x > 0),
-  (x) => 0.5 * (1 + erf(x * Math.SQRT1_2)) + (x * Math.exp(-0.5 * x * x)) / Math.sqrt(2 * Math.PI),
-  (x) => {
-    const gate = sigmoid(2 * tanhScale * (x + 0.044715 * x ** 3));
-    return gate * (1 + x * (1 - gate) * 2 * tanhScale * (1 + 3 * 0.044715 * x * x));
-  },
-  (x) => sigmoid(x) * (1 + x * (1 - sigmoid(x))),
-  (x) => sigmoid(x) * (1 - sigmoid(x)),
-  (x) => 1 - Math.tanh(x) ** 2,
-  (x) => (2 / Math.sqrt(Math.PI)) * Math.exp(-x * x),
-  Math.exp,
-];
 
 const rowOf = (values: Float32Array, row: number, cols: number): Float64Array =>
   Float64Array.from(values.subarray(row * cols, (row + 1) * cols));

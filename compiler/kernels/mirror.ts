@@ -1,13 +1,8 @@
 /** The entrywise steps of UniPruning's search. */
 import { defineKernels } from "../../runtime/kernels/define.js";
+import { mix } from "../linalg/random.js";
 
 const [MOST_SWEEPS, TOLERANCE] = [100, 1e-8];
-
-function mixed(bits: number): number {
-  const once = Math.imul(bits ^ (bits >>> 16), 0x85ebca6b);
-  const twice = Math.imul(once ^ (once >>> 13), 0xc2b2ae35);
-  return (twice ^ (twice >>> 16)) >>> 0;
-}
 
 const pairs = ([a, b, c]: readonly number[]): number => a * b + c * (a + b);
 
@@ -35,9 +30,9 @@ export const { softThreshold, drawPlaces, proximalTwoFour } = defineKernels({
     const [lines, length, lineStep, placeStep] = inColumns ? [cols, rows, 1, cols] : [rows, cols, cols, 1];
     mask.fill(0, 0, rows * cols);
     for (let line = 0; line < lines; line++) {
-      const stream = mixed(mixed(seed) + line);
+      const stream = mix(mix(seed) + line);
       for (let last = length - count; last < length; last++) {
-        const drawn = Math.floor((mixed(stream + Math.imul(last, 0x9e3779b9)) * (last + 1)) / 2 ** 32);
+        const drawn = Math.floor((mix(stream + Math.imul(last, 0x9e3779b9)) * (last + 1)) / 2 ** 32);
         mask[line * lineStep + (mask[line * lineStep + drawn * placeStep] ? last : drawn) * placeStep] = 1;
       }
     }

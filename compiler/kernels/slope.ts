@@ -1,21 +1,24 @@
-import { activationCodes, erf } from "../../runtime/kernels/activation.js";
+import { activationCodes, activationFunction, erf } from "../../runtime/kernels/activation.js";
 import { defineKernels } from "../../runtime/kernels/define.js";
 
-const root = Math.sqrt(2 / Math.PI);
+const sigmoid = activationFunction(activationCodes.sigmoid);
+const tanhScale = Math.sqrt(2 / Math.PI);
 
-/** The derivative of x·σ(u), given u and its own derivative. */
-function gatedSlope(x: number, u: number, rate: number): number {
-  const gate = 1 / (1 + Math.exp(-u));
-  return gate * (1 + x * (1 - gate) * rate);
-}
-
-const slopes: Readonly<Record<number, (x: number) => number>> = {
-  [activationCodes.relu]: (x) => Number(x > 0),
-  [activationCodes.gelu]: (x) => 0.5 * (1 + erf(x * Math.SQRT1_2) + root * x * Math.exp(-0.5 * x * x)),
-  [activationCodes["gelu-tanh"]]: (x) =>
-    gatedSlope(x, 2 * root * (x + 0.044715 * x ** 3), 2 * root * (1 + 3 * 0.044715 * x * x)),
-  [activationCodes.silu]: (x) => gatedSlope(x, x, 1),
-};
+/** Each activation's derivative, in the order of `activationCodes`. */
+export const slopes: readonly ((x: number) => number)[] = [
+  () => 1,
+  (x) => Number(x > 0),
+  (x) => 0.5 * (1 + erf(x * Math.SQRT1_2)) + (x * Math.exp(-0.5 * x * x)) / Math.sqrt(2 * Math.PI),
+  (x) => {
+    const gate = sigmoid(2 * tanhScale * (x + 0.044715 * x ** 3));
+    return gate * (1 + x * (1 - gate) * 2 * tanhScale * (1 + 3 * 0.044715 * x * x));
+  },
+  (x) => sigmoid(x) * (1 + x * (1 - sigmoid(x))),
+  (x) => sigmoid(x) * (1 - sigmoid(x)),
+  (x) => 1 - Math.tanh(x) ** 2,
+  (x) => (2 / Math.sqrt(Math.PI)) * Math.exp(-x * x),
+  Math.exp,
+];
 
 export const { multiplyBySlope } = defineKernels({
   /** Multiplies `values` by the derivative, at `input`, of ReLU, either GELU or SiLU. */

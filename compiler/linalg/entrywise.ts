@@ -5,6 +5,7 @@
 import { blas } from "../../runtime/kernels/blas.js";
 import { clearTriangle, matrixGather, matrixZip, Zip } from "../kernels/matrix.js";
 import { assertShape, type Floats, type Matrix, type Matrix64, zeros, zeros64, zerosLike } from "./matrix.js";
+import { columnSums } from "./reduce.js";
 
 /** The second operand of `matrixZip`: its entries, and the steps between rows and between columns. */
 type Operand = readonly [data: Floats | Uint8Array, stride: number, step: 0 | 1];
@@ -111,6 +112,12 @@ export function shiftRows<Data extends Floats>(a: Matrix<Data>, amounts: Floats,
 /** Adds `amounts[j]` to every entry of column j, as a bias does. */
 export function shiftColumns<Data extends Floats>(a: Matrix<Data>, amounts: Floats, into?: Matrix<Data>): Matrix<Data> {
   return zip(Zip.sum, a, [checked(amounts, a.cols), 0, 1], into);
+}
+
+/** Subtracts from each column its mean. */
+export function withoutMean<Data extends Floats>(a: Matrix<Data>): Matrix<Data> {
+  const negated = columnSums(a).map((sum) => -sum / a.rows);
+  return shiftColumns(a, negated);
 }
 
 /** The kept entries, with +0 elsewhere. */

@@ -5,10 +5,10 @@ import { indices } from "./permute.js";
 const rotate = (bits: number, by: number): number => (bits << by) | (bits >>> (32 - by));
 
 /** An avalanching hash step, so that near seeds give unrelated streams. */
-function mix(bits: number): number {
+export function mix(bits: number): number {
   const once = Math.imul(bits ^ (bits >>> 16), 0x85ebca6b);
   const twice = Math.imul(once ^ (once >>> 13), 0xc2b2ae35);
-  return twice ^ (twice >>> 16);
+  return (twice ^ (twice >>> 16)) >>> 0;
 }
 
 export class Random {

@@ -5,7 +5,7 @@ import { columnRange, view, zeros64 } from "../linalg/matrix.js";
 import { multiply } from "../linalg/product.js";
 import { total } from "../linalg/reduce.js";
 import type { Layer, ModuleShape, Target } from "./layer.js";
-import { patternWidth, removedCount } from "./select.js";
+import { blockWidth, removedCount } from "./select.js";
 
 export const greedyBlockOption = {
   type: "integer",
@@ -30,7 +30,7 @@ export function searchGreedily(
 ): { mask: Uint8Array; error: number } {
   const { rows, cols } = weight;
   const gram = statistics.get("gram");
-  const step = Math.ceil(block / patternWidth(pattern)) * patternWidth(pattern);
+  const step = blockWidth(block, pattern);
   const removed = zeros64(rows, cols);
   const mask = new Uint8Array(rows * cols);
   const errors = new Float64Array(rows);

@@ -33,6 +33,11 @@ export function patternWidth(pattern: Pattern): number {
   return pattern.kind === "nm" ? pattern.m : pattern.kind === "block" ? pattern.cols : 1;
 }
 
+/** A block of columns, rounded up so that it splits none of the pattern's groups or tiles. */
+export function blockWidth(block: number, pattern: Pattern): number {
+  return Math.ceil(block / patternWidth(pattern)) * patternWidth(pattern);
+}
+
 function packedScores(scores: Matrix<Floats>): Float32Array {
   return (scores.data instanceof Float32Array ? contiguous(scores as Matrix) : toFloat32(scores)).data;
 }

@@ -15,7 +15,7 @@ import type { InverseFactor } from "./damping.js";
 import type { Target } from "./layer.js";
 import type { Pruned } from "./method.js";
 import { columnGroups } from "./quantize/grid.js";
-import { patternWidth, type Scope, selectMask } from "./select.js";
+import { blockWidth, patternWidth, type Scope, selectMask } from "./select.js";
 
 /** The score of a current weight w at (i, j): `square[j] * w² + linear.rows[i] * linear.columns[j] * |w|`. */
 export interface SweepScore {
@@ -79,8 +79,8 @@ export function sweep(dense: Matrix, factor: InverseFactor, options: SweepOption
   const { grid, correction, score = { square: factor.sensitivity } } = options;
   const target = options.mask ? undefined : options.target;
   const { n, m } = target?.pattern.kind === "nm" ? target.pattern : { n: 0, m: 0 };
-  const unit = target ? patternWidth(target.pattern) : 1;
-  const blockSize = Math.min(cols, Math.ceil((options.blockSize ?? blockSizeOption.default) / unit) * unit);
+  const { blockSize: asked = blockSizeOption.default } = options;
+  const blockSize = Math.min(cols, target ? blockWidth(asked, target.pattern) : asked);
 
   const weight = pickColumns(dense, order);
   const mask = options.mask ? pickMaskColumns(options.mask, cols, order) : new Uint8Array(rows * cols);

@@ -1,13 +1,12 @@
 /** The arithmetic of moving norms and rotations into weights. */
 import { statisticsOf } from "../calibrate/statistics.js";
 import { rotateInputs, rotateOutputs } from "../linalg/block-diagonal.js";
-import { add, copy, scaleColumns, scaleRows, shiftColumns } from "../linalg/entrywise.js";
+import { add, copy, scaleColumns, scaleRows, withoutMean } from "../linalg/entrywise.js";
 import { identity, type Matrix, type Matrix64, matrixOf, zeros } from "../linalg/matrix.js";
 import { multiply } from "../linalg/product.js";
-import { columnSums } from "../linalg/reduce.js";
 import type { Statistics } from "../methods/layer.js";
 import type { Rotations } from "../methods/method.js";
-import { blocksOf } from "../methods/rotate/entropy.js";
+import { blocksOf } from "../methods/rotate/sides.js";
 import type { Bridge, RotatedModule } from "./layout.js";
 import type { Affine } from "./norm.js";
 
@@ -18,11 +17,6 @@ export interface Linear {
 }
 
 const column = (values: Float32Array): Matrix => matrixOf(values.length, 1, values);
-const withoutMean = (a: Matrix): Matrix =>
-  shiftColumns(
-    a,
-    columnSums(a).map((sum) => -sum / a.rows),
-  );
 
 /** The module with its norm and its centring in it, before any rotation. */
 export function folded({ module, affine, centred }: RotatedModule): Linear {

@@ -1,6 +1,7 @@
 /** Decides which basis each side of each module gets, and which products must remain between the bases. */
 import { groupBy } from "../collections.js";
 import type { Basis, RotationLayout, Sides } from "../methods/method.js";
+import { basesOf } from "../methods/rotate/sides.js";
 import type { Module } from "../modules/module.js";
 import type { Site } from "../modules/site.js";
 import type { Affine } from "./norm.js";
@@ -149,10 +150,9 @@ export function layOut(modules: readonly Module[], stream: Stream, wanted: Rotat
 /** The sets of modules that are tied together by their bases, and so are learned together. In running order. */
 export function problemsOf({ modules }: Layout): RotatedModule[][] {
   let problems: RotatedModule[][] = [];
-  const basesOf = ({ input, output }: Sides): Basis[] => [input?.basis ?? [], output?.basis ?? []].flat();
   for (const member of modules) {
-    const own = basesOf(member);
-    const met = problems.filter((problem) => problem.flatMap(basesOf).some((basis) => own.includes(basis)));
+    const own = basesOf([member]);
+    const met = problems.filter((problem) => basesOf(problem).some((basis) => own.includes(basis)));
     problems = [...problems.filter((problem) => !met.includes(problem)), [...met.flat(), member]];
   }
   return problems;

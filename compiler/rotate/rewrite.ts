@@ -3,7 +3,6 @@ import type { PackedWeight } from "../../runtime/formats/weight.js";
 import { storedTensor } from "../../runtime/onnx/build.js";
 import { fromValue } from "../../runtime/onnx/constants.js";
 import type { Model, Node, StoredTensor } from "../../runtime/onnx/ir.js";
-import { groupBy } from "../collections.js";
 import { type Call, ConstantPool, call, Nodes } from "../emit/pool.js";
 import { editedModel } from "../emit/rewrite.js";
 import { type Matrix, matrixOf } from "../linalg/matrix.js";
@@ -32,7 +31,8 @@ export interface StoredBridge extends Omit<BridgeValues, "blocks"> {
 const vectorTensor = (values: Float32Array, dims = [values.length]): StoredTensor =>
   storedTensor("float32", dims, values);
 
-function productOf(members: readonly RotatedModule[], rotations: Rotations): Product {
+/** For the modules that share one site. A weight that was stored in 16 bits stays that size. */
+export function rotatedProduct(members: readonly RotatedModule[], rotations: Rotations): Product {
   const { sites } = members[0];
   const [site] = sites;
   const { rows, cols } = site;
@@ -54,11 +54,6 @@ function productOf(members: readonly RotatedModule[], rotations: Rotations): Pro
     weight: fromValue({ type, dims: [laid.rows, laid.cols], data: laid.data }),
     bias: bias && vectorTensor(bias),
   };
-}
-
-/** A weight that was stored in 16 bits stays that size. */
-export function rotatedProducts(modules: readonly RotatedModule[], rotations: Rotations): Product[] {
-  return groupBy(modules, ({ sites }) => sites[0]).map((members) => productOf(members, rotations));
 }
 
 class Editor {

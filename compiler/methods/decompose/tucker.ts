@@ -1,11 +1,10 @@
 /** Tucker decomposition by higher-order orthogonal iteration. */
-import { eigh } from "../../linalg/eigh.js";
 import { assign, toFloat32, toFloat64 } from "../../linalg/entrywise.js";
 import { columnRange, type Matrix, matrixOf, rowRange, zeros } from "../../linalg/matrix.js";
-import { indices, pickColumns } from "../../linalg/permute.js";
 import { gram, multiply, transposed } from "../../linalg/product.js";
 import { qr } from "../../linalg/qr.js";
 import { norm } from "../../linalg/reduce.js";
+import { leadingEigenvectors } from "./whiten.js";
 
 /** Row-major. */
 export interface Tensor {
@@ -61,8 +60,7 @@ export const contract = (tensor: Tensor, bases: Bases): Tensor => bases.reduceRi
 /** The leading left singular vectors, from the Gram matrix of the shorter side where that has enough of them. */
 function leadingVectors(a: Matrix, rank: number): Matrix {
   const tall = a.rows > a.cols && rank <= a.cols;
-  const { vectors } = eigh(toFloat64(gram(a, { transpose: tall })));
-  const leading = toFloat32(pickColumns(vectors, indices(vectors.cols).reverse().subarray(0, rank)));
+  const leading = toFloat32(leadingEigenvectors(toFloat64(gram(a, { transpose: tall })), rank));
   return tall ? qr(multiply(a, leading)).q : leading;
 }
 

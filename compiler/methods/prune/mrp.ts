@@ -27,7 +27,7 @@ import {
   stepCost,
 } from "../reconstruct/mrp.js";
 import { conjugateGradients, solveRowByRow } from "../reconstruct/support.js";
-import { maskPatterns, patternWidth, scopeOption, selectMask } from "../select.js";
+import { blockWidth, maskPatterns, scopeOption, selectMask } from "../select.js";
 import { blockSizeOption, sweep, sweepCost, sweepScores } from "../sweep.js";
 
 const specs = {
@@ -74,10 +74,6 @@ function maskRule(inverse: Matrix64, target: Target, { mask: rule, scope }: Sett
   };
 }
 
-function blockWidth({ pattern }: Target, { block }: Settings): number {
-  return Math.ceil(block / patternWidth(pattern)) * patternWidth(pattern);
-}
-
 /** The paper's loop. `compensate` sees the block's own mask, and the whole mask so far. */
 function maskByBlocks(
   layer: Layer,
@@ -88,7 +84,7 @@ function maskByBlocks(
 ): Uint8Array {
   const { rows, cols } = layer.weight;
   const choose = maskRule(dampedInverse(layer, options.damping).inverse, target, options);
-  const width = blockWidth(target, options);
+  const width = blockWidth(options.block, target.pattern);
   const mask = new Uint8Array(rows * cols);
   for (let start = 0; start < cols; start += width) {
     const end = Math.min(start + width, cols);
@@ -161,7 +157,11 @@ function compensationCost(module: ModuleShape, target: Target, options: Settings
   const eachBlock = solvesExactly(module, options)
     ? (rows * rowSolveCost(target.sparsity * cols)) / 4
     : (Math.min(options.iterations, 6) * stepCost(rows, cols)) / 3;
-  return 2 * cols ** 3 + Math.ceil(cols / blockWidth(target, options)) * eachBlock + refitCost(module, target, options);
+  return (
+    2 * cols ** 3 +
+    Math.ceil(cols / blockWidth(options.block, target.pattern)) * eachBlock +
+    refitCost(module, target, options)
+  );
 }
 
 export const mrp = definePruner({

@@ -1,8 +1,8 @@
 /** Which input columns stay off the grid. */
-import { shiftColumns } from "../../linalg/entrywise.js";
+import { withoutMean } from "../../linalg/entrywise.js";
 import type { Matrix } from "../../linalg/matrix.js";
 import { descendingOrder } from "../../linalg/permute.js";
-import { columnNorms, columnSums } from "../../linalg/reduce.js";
+import { columnNorms } from "../../linalg/reduce.js";
 
 /**
  * Without data, a column's norm times the ratio of that norm to its spread. Large columns stretch every grid they
@@ -10,8 +10,7 @@ import { columnNorms, columnSums } from "../../linalg/reduce.js";
  * where the inputs are huge.
  */
 function strain(weight: Matrix): Float64Array {
-  const negatedMeans = columnSums(weight).map((sum) => -sum / weight.rows);
-  const spreads = columnNorms(shiftColumns(weight, negatedMeans));
+  const spreads = columnNorms(withoutMean(weight));
   return columnNorms(weight).map((norm, column) => norm && norm ** 2 / Math.max(spreads[column], 1e-3 * norm));
 }
 

@@ -27,6 +27,7 @@ import { dampedInverse, dampingOption } from "../damping.js";
 import type { Layer } from "../layer.js";
 import { type Basis, defineRotator, type Rotations } from "../method.js";
 import { EntropyObjective } from "./entropy.js";
+import { basesOf } from "./sides.js";
 
 const powers = { magnitude: 0, wanda: 1, sparsegpt: -1 } as const;
 type Score = keyof typeof powers;
@@ -118,8 +119,7 @@ export const denoise = defineRotator({
   },
 
   cost(modules, { steps, score }) {
-    const bases = new Set(modules.flatMap(({ input, output }) => [input?.basis, output?.basis]));
-    const factoring = sumOf(bases, (basis) => (basis ? basis.blocks * basis.size ** 2 * (20 * basis.size + 2000) : 0));
+    const factoring = sumOf(basesOf(modules), ({ blocks, size }) => blocks * size ** 2 * (20 * size + 2000));
     const products = sumOf(modules, ({ module, input, output }) => {
       const width = (input?.basis.size ?? 0) + (output?.basis.size ?? 0);
       return module.rows * module.cols * (4 * width + 500);

@@ -1,7 +1,7 @@
 /** The entropy of importance scores within the rows and columns of rotated weights, and its gradient. */
 import { groupBy } from "../../collections.js";
 import { entropySlopes, scoresWithLogs } from "../../kernels/entropy.js";
-import { type BlockDiagonal, repeatBlocks, rotateInputs, rotateOutputs } from "../../linalg/block-diagonal.js";
+import { type BlockDiagonal, rotateInputs, rotateOutputs } from "../../linalg/block-diagonal.js";
 import { scaleColumns, toFloat32 } from "../../linalg/entrywise.js";
 import {
   columnRange,
@@ -15,7 +15,8 @@ import {
 } from "../../linalg/matrix.js";
 import { multiply } from "../../linalg/product.js";
 import { columnDots, columnSums, rowDots, rowSums } from "../../linalg/reduce.js";
-import type { Basis, RotatedSide, Rotations, Sides } from "../method.js";
+import type { Basis, Rotations, Sides } from "../method.js";
+import { basesOf, blocksOf } from "./sides.js";
 
 /** A weight's score is its square times the diagonal of the rotated `metric` to the objective's power. */
 export interface Scored extends Sides {
@@ -28,9 +29,6 @@ export interface Evaluation {
   /** Qᵀ∇Q for each block Q of each basis, which is all that a step along the rotations needs. */
   readonly slopes: Rotations;
 }
-
-export const blocksOf = (side: RotatedSide | undefined, rotations: Rotations): BlockDiagonal | undefined =>
-  side && repeatBlocks(rotations.get(side.basis) ?? [], side.repeat);
 
 /** The summed entropy of some groups, and their terms as `entropySlopes` takes them. */
 function groupTerms(totals: Float64Array, weightedLogs: Float64Array): { entropy: number; terms: Float32Array } {
@@ -71,7 +69,7 @@ export class EntropyObjective {
     weights: readonly Scored[],
     private readonly power: number,
   ) {
-    this.bases = [...new Set(weights.flatMap(({ input, output }) => [input?.basis ?? [], output?.basis ?? []].flat()))];
+    this.bases = basesOf(weights);
     const sharing = groupBy(weights, (scored) => scored.metric ?? scored);
     this.readers = sharing.flatMap((alike) => groupBy(alike, ({ input }) => input?.basis ?? null)).map(readersOf);
     const largest = Math.max(...weights.map(({ weight }) => weight.rows * weight.cols));
