@@ -79,24 +79,6 @@ export const blas = defineKernels({
     for (let i = 0; i < size; i++) for (let j = 0; j < i; j++) matrix[j * stride + i] = matrix[i * stride + j];
   },
 
-  /** Adds each column's sum to `sums` and its sum of squares to `squares`. */
-  accumulateColumns(
-    x: Float32Array,
-    rows: number,
-    cols: number,
-    stride: number,
-    sums: Float64Array | undefined,
-    squares: Float64Array | undefined,
-  ): void {
-    for (let i = 0; i < rows; i++) {
-      for (let j = 0; j < cols; j++) {
-        const value = x[i * stride + j];
-        if (sums) sums[j] += value;
-        if (squares) squares[j] += value * value;
-      }
-    }
-  },
-
   /** Whether the array is free of NaN and infinity. */
   allFinite: (values: Floats): boolean => values.every(Number.isFinite),
 

@@ -47,6 +47,4 @@ export const convert = defineKernels({
   float32ToFloat16: conversion<Float32Array, Uint16Array>(halfBits),
   bfloat16ToFloat32: conversion<Uint16Array, Float32Array>(bfloatValue),
   float32ToBfloat16: conversion<Float32Array, Uint16Array>(bfloatBits),
-  float32ToFloat64: conversion<Float32Array, Float64Array>(Number),
-  float64ToFloat32: conversion<Float64Array, Float32Array>(Number),
 });

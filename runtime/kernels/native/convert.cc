@@ -7,7 +7,6 @@ using namespace simd;
 
 using Bits = Vector<uint32_t>;
 using Shorts = VectorOf<uint16_t, vectorBytes / 2>::Type;
-using HalfOfFloats = VectorOf<float, vectorBytes / 2>::Type;
 
 Floats widenHalves(Shorts halves) {
 #if defined(SPARSEC_AVX512)
@@ -48,9 +47,6 @@ Shorts narrowToBfloats(Floats values) {
                                  Shorts);
 }
 
-Doubles widenFloats(HalfOfFloats values) { return __builtin_convertvector(values, Doubles); }
-HalfOfFloats narrowDoubles(Doubles values) { return __builtin_convertvector(values, HalfOfFloats); }
-
 template <class From, class To, class FromVector, auto convertVector> void convert(In<From> source, Out<To> target) {
   constexpr size_t width = sizeof(FromVector) / sizeof(From);
   To* output = target.first(source.size);
@@ -69,8 +65,6 @@ SPARSEC_KERNEL_AS(float16ToFloat32, convert<uint16_t, float, Shorts, widenHalves
 SPARSEC_KERNEL_AS(float32ToFloat16, convert<float, uint16_t, Floats, narrowToHalves>);
 SPARSEC_KERNEL_AS(bfloat16ToFloat32, convert<uint16_t, float, Shorts, widenBfloats>);
 SPARSEC_KERNEL_AS(float32ToBfloat16, convert<float, uint16_t, Floats, narrowToBfloats>);
-SPARSEC_KERNEL_AS(float32ToFloat64, convert<float, double, HalfOfFloats, widenFloats>);
-SPARSEC_KERNEL_AS(float64ToFloat32, convert<double, float, Doubles, narrowDoubles>);
 
 }  // namespace
 }  // namespace sparsec

@@ -5,32 +5,6 @@ namespace {
 
 using namespace simd;
 
-void accumulateColumns(In<float> x, size_t rows, size_t cols, size_t stride, OptionalOut<double> sums,
-                       OptionalOut<double> squares) {
-  constexpr size_t width = lanesOf<double>, rowsAtOnce = 8;
-  const float* values = x.matrix(rows, cols, stride);
-  double *sumData = sums.first(cols), *squareData = squares.first(cols);
-  if (rows == 0) return;
-  parallelRanges(cols, 384, [&](size_t begin, size_t end) {
-    for (size_t top = 0; top < rows; top += rowsAtOnce) {
-      for (size_t j = begin; j < end; j += width) {
-        Doubles sum{}, square{};
-        for (size_t i = top; i < smaller(top + rowsAtOnce, rows); i++) {
-          const Floats loaded = loadPartial(values + i * stride + j, cols - j);
-          VectorOf<float, vectorBytes / 2>::Type half;
-          std::memcpy(&half, &loaded, sizeof half);
-          const Doubles value = __builtin_convertvector(half, Doubles);
-          sum += value;
-          square = fma(value, value, square);
-        }
-        if (sumData) storePartial(sumData + j, loadPartial(sumData + j, end - j) + sum, end - j);
-        if (squareData) storePartial(squareData + j, loadPartial(squareData + j, end - j) + square, end - j);
-      }
-    }
-  });
-}
-SPARSEC_KERNEL(accumulateColumns);
-
 template <class T> bool allFiniteTyped(Span<T> values) {
   bool finite = true;
   parallelRanges(values.size, 1 << 16, [&](size_t begin, size_t end) {

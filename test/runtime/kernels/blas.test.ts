@@ -97,13 +97,7 @@ test.each([
     blas.mirrorLower(gram, cols, cols);
     return gram;
   }, 1e-4);
-  expectMatchesTwin(() => {
-    const both = new Float64Array(2 * cols).fill(1);
-    blas.accumulateColumns(x, tokens, cols, cols + 1, both.subarray(0, cols), both.subarray(cols));
-    return both;
-  }, 1e-12);
   expectRefused(() => blas.accumulateGram(x, tokens, cols, cols, new Float64Array(cols * cols - 1)));
-  expectRefused(() => blas.accumulateColumns(x, tokens, cols, cols, undefined, new Float64Array(cols - 1)));
 });
 
 describe.each([Float32Array, Float64Array])("on %o", (type) => {

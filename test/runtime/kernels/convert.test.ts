@@ -32,9 +32,3 @@ test.each([
   expectMatchesTwin(() => run(narrow, anyBits, Uint16Array), 0);
   expectRefused(() => convert[narrow](values, new Uint16Array(3)));
 });
-
-test.each([0, 1, 7, 8, 9, 33])("%i values change between float32 and float64", (length) => {
-  const doubles = randomFloats(length, 1, Float64Array);
-  expectMatchesTwin(() => run("float64ToFloat32", doubles, Float32Array), 0);
-  expectMatchesTwin(() => run("float32ToFloat64", Float32Array.from(doubles), Float64Array), 0);
-});
