@@ -11,12 +11,14 @@ import type { Module } from "../modules/module.js";
 import { passesOf, type Recipe, type Use } from "./recipe.js";
 
 /** What a bare `sparsity` gets, with statistics to work from and without. */
-const DEFAULT_PRUNER = { calibrated: "alps", joint: "sparsegpt", units: "wanda", dataFree: "magnitude" } as const;
+const DEFAULT_PRUNER = { calibrated: "alps", quick: "sparsegpt", units: "wanda", dataFree: "magnitude" } as const;
 
-function defaultPruner(target: Target, quantize: Recipe["quantize"], observable: boolean): string {
+function defaultPruner({ quantize, allocate }: Recipe, target: Target, observable: boolean): string {
   if (!observable) return DEFAULT_PRUNER.dataFree;
   if (removesUnits(target.pattern)) return DEFAULT_PRUNER.units;
-  return quantize?.method.joint?.(quantize.options) ? DEFAULT_PRUNER.joint : DEFAULT_PRUNER.calibrated;
+  // Joint quantization needs a column sweep, and a search solves every module once for each trial.
+  const sweeps = quantize?.method.joint?.(quantize.options) || allocate?.method.trials;
+  return sweeps ? DEFAULT_PRUNER.quick : DEFAULT_PRUNER.calibrated;
 }
 
 function targetOf(settings: Settings): { target: Target; rule: number; span: Span } | undefined {
@@ -85,7 +87,7 @@ function complete(recipe: Recipe, catalogue: Catalogue, calibrated: boolean): Re
   const observable = calibrated && recipe.module.kind !== "embedding";
   let { prune } = recipe;
   if (recipe.target && !prune && !recipe.decompose) {
-    const method = findEntry<Pruner>(catalogue, "prune", defaultPruner(recipe.target, recipe.quantize, observable));
+    const method = findEntry<Pruner>(catalogue, "prune", defaultPruner(recipe, recipe.target, observable));
     prune = { method, options: defaultOptions(method), given: [], span: recipe.span, implied: true };
   }
   const needs: StatisticName[] = passesOf({ ...recipe, prune }).flatMap((use) =>

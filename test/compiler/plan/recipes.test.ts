@@ -7,6 +7,7 @@ test.each([
   [gpt2Spec("modules blocks.0.mlp.* { sparsity 50% }"), "alps"],
   [gpt2Spec("modules blocks.0.mlp.* { pattern 2:4; quantize int8 }"), "alps"],
   [gpt2Spec("modules blocks.0.mlp.* { sparsity 50%; quantize int8(joint: true) }"), "sparsegpt"],
+  [gpt2Spec("modules blocks.*.mlp.* { sparsity 50%; allocate atp }"), "sparsegpt"],
   [gpt2Spec("modules blocks.0.mlp.* { sparsity 50%; pattern neurons }"), "wanda"],
   ['model "gpt2"\nmodules blocks.0.mlp.* { sparsity 50% }', "magnitude"],
 ])("the default pruner of %s is %s", async (spec, name) => {
