@@ -1,11 +1,13 @@
 /** The files that a spec is built from, for watching. */
+
 import { existsSync, statSync } from "node:fs";
 import { basename, dirname, join } from "node:path";
 import { dataPaths } from "../compiler/cache/stamps.js";
-import { isFolder, resolvePath } from "../compiler/data/files.js";
+import { isFolder } from "../compiler/data/files.js";
 import { folderRepository, listFiles } from "../compiler/import/repository.js";
 import type { SpecOptions } from "../compiler/index.js";
 import { isOwnFolder, readSpec } from "../compiler/spec-input.js";
+import { resolvePath } from "../compiler/system.js";
 import { type Catalogue, checkSpec, type Spec, variablesOf } from "../dsl/index.js";
 
 export interface Inputs {

@@ -1,6 +1,7 @@
 /** `sparsec sweep`: one spec compiled to several sizes, each scored and timed. */
+
 import { existsSync, writeFileSync } from "node:fs";
-import { join, resolve } from "node:path";
+import { join } from "node:path";
 import { checkSpec, type Span } from "../dsl/index.js";
 import { SparsecError } from "../runtime/errors.js";
 import { analyze } from "./analyze.js";
@@ -11,6 +12,7 @@ import { taskOf } from "./import/traits.js";
 import { formatBytes } from "./quantities.js";
 import { type Sweep, sweepPage } from "./report/curve.js";
 import { readSpec, type SpecInput } from "./spec-input.js";
+import { resolvePath } from "./system.js";
 import { bench } from "./tools/bench.js";
 
 export interface SweepOptions extends CompileOptions {
@@ -59,7 +61,7 @@ export async function sweep(input: SpecInput, options: SweepOptions): Promise<Sw
   }
   if (Math.min(...sizes) < smallest) throw unreachable(Math.min(...sizes), smallest);
 
-  const local = resolve(directory, spec.model.value);
+  const local = resolvePath(directory, spec.model.value);
   const vs = existsSync(local) ? local : spec.model.value;
   const metric = spec.evaluate.length === 0 ? "evaluate agreement" : "";
   const names = sizes.sort((a, b) => b - a).map((size) => formatBytes(size).replace(/(\.0)? /, ""));

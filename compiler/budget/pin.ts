@@ -1,10 +1,13 @@
 /** A spec with the planner's choices in place of its target. It compiles to the same bytes without measuring. */
+
 import { existsSync } from "node:fs";
 import { resolve } from "node:path";
 import { findEntry } from "../../dsl/calls.js";
 import { type Call, type Catalogue, type Span, type Spec, type Stage, writeString } from "../../dsl/index.js";
 import { parse } from "../../dsl/parser.js";
 import { Reporter } from "../../dsl/reporter.js";
+import { atRevision } from "../import/hub/reference.js";
+import { resolvePath } from "../system.js";
 
 export const PINNED_FILE: string = "pinned.sparse";
 
@@ -24,7 +27,8 @@ type Edit = readonly [Span, string];
 
 function pathEdits({ spec, catalogue, directory, revision }: Origin): Edit[] {
   // Whole paths work wherever the file is copied to.
-  const moved = (path: string): string => (existsSync(resolve(directory, path)) ? resolve(directory, path) : path);
+  const moved = (path: string): string =>
+    existsSync(resolvePath(directory, path)) ? resolvePath(directory, path) : path;
   const inCall = (stage: Stage, { name, options, given }: Call): Edit[] =>
     Object.entries(given).flatMap(([option, span]): Edit[] => {
       const isPath = findEntry(catalogue, stage, name)?.options[option]?.type === "path";
@@ -32,9 +36,8 @@ function pathEdits({ spec, catalogue, directory, revision }: Origin): Edit[] {
     });
   const { model, calibrate, evaluate, train, recover } = spec;
   const sources = [calibrate ?? [], ...[train ?? [], recover].flat().map(({ value }) => value.data)].flat();
-  const unpinned = /^(hf:(?:\/\/)?[^/@]+\/[^/@]+)(?=\/|$)/;
   return [
-    [model.span, writeString(revision ? model.value.replace(unpinned, `$1@${revision}`) : moved(model.value))],
+    [model.span, writeString(revision ? atRevision(model.value, revision) : moved(model.value))],
     ...sources.flatMap(({ value }) => inCall("calibrate", value)),
     ...evaluate.flatMap(({ value }) => inCall("evaluate", value)),
   ];

@@ -1,8 +1,10 @@
 /** Values that change when a file does, and are quicker to find than what is made from the file. */
+
 import { readdirSync, readFileSync, realpathSync, statSync } from "node:fs";
 import { join } from "node:path";
 import type { Call, Catalogue, Spec } from "../../dsl/index.js";
-import { resolvePath, sha256 } from "../data/files.js";
+import { sha256 } from "../data/files.js";
+import { resolvePath } from "../system.js";
 import { attempt } from "./store.js";
 
 /** A file up to this size is known by its contents, and so is still known after a fresh checkout. */

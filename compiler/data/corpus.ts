@@ -1,11 +1,13 @@
 /** A text file of any supported format, as running text or as records. */
+
 import { basename, extname } from "node:path";
 import type { OptionSpecs, Options } from "../../dsl/catalogue.js";
 import { SparsecError } from "../../runtime/errors.js";
+import { resolvePath } from "../system.js";
 import { Columns, type Part, usualNames } from "./columns.js";
 import { readTextFile } from "./decode-text.js";
 import { readDelimited } from "./delimited.js";
-import { resolvePath, sha256 } from "./files.js";
+import { sha256 } from "./files.js";
 import { readJsonTable } from "./json-table.js";
 import type { Provenance } from "./source.js";
 import { foldName, type Row, type Table } from "./table.js";

@@ -2,19 +2,10 @@
 
 import { createHash } from "node:crypto";
 import { existsSync, readdirSync, readFileSync, statSync } from "node:fs";
-import { basename, dirname, resolve } from "node:path";
+import { basename, dirname } from "node:path";
 import { nearest } from "../../dsl/suggest.js";
 import { SparsecError } from "../../runtime/errors.js";
 import { formatBytes } from "../quantities.js";
-import { expandHome } from "../system.js";
-
-/** A path as typed, or failing that as another system would spell it: with backslashes, or other forms of accents. */
-export function resolvePath(directory: string, written: string): string {
-  const slashed = expandHome(written.replaceAll("\\", "/"));
-  const spellings = [written, slashed, slashed.normalize("NFC"), slashed.normalize("NFD")];
-  const paths = spellings.map((spelling) => resolve(directory, spelling));
-  return paths.find((path) => existsSync(path)) ?? paths[1];
-}
 
 export function isFolder(path: string): boolean {
   return existsSync(path) && statSync(path).isDirectory();

@@ -1,11 +1,12 @@
 /** Calibration from a folder of pictures. */
+
 import { basename, join } from "node:path";
 import type { OptionSpecs } from "../../dsl/catalogue.js";
 import { SparsecError } from "../../runtime/errors.js";
 import { Tensor } from "../../runtime/tensor.js";
 import { labelReader } from "../evaluate/classify.js";
 import type { ImportedModel } from "../import/imported.js";
-import { resolvePath } from "./files.js";
+import { resolvePath } from "../system.js";
 import { checkImage, decodeImage, listImages } from "./image-files.js";
 import { feedableInputs, fitsShape, fixedSize, shapeText } from "./inputs.js";
 import { labelOfImage, labelsIfAny } from "./labels.js";

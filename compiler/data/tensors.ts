@@ -1,4 +1,5 @@
 /** Calibration from ready-made inputs: a .npy for a model's only input, or safetensors by input name. */
+
 import { basename } from "node:path";
 import type { OptionSpecs } from "../../dsl/catalogue.js";
 import { listOf, nearest } from "../../dsl/suggest.js";
@@ -14,7 +15,8 @@ import { elementCount } from "../../runtime/value.js";
 import { sumOf } from "../collections.js";
 import type { ImportedModel } from "../import/imported.js";
 import { cacheShape, contextLength } from "../import/traits.js";
-import { readBytes, resolvePath, sha256 } from "./files.js";
+import { resolvePath } from "../system.js";
+import { readBytes, sha256 } from "./files.js";
 import { feedableInputs, fitsShape, fixedSize, shapeText } from "./inputs.js";
 import { labelsIfAny } from "./labels.js";
 import { decodeNpy, isNpy } from "./npy.js";

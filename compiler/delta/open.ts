@@ -6,10 +6,10 @@ import { DELTA_FILE, type Manifest, readManifest } from "../../runtime/delta/man
 import { SparsecError } from "../../runtime/errors.js";
 import type { Model } from "../../runtime/onnx/ir.js";
 import { isBundled } from "../import/bundled.js";
-import { parseHubReference } from "../import/hub/reference.js";
+import { atRevision } from "../import/hub/reference.js";
 import { importModel } from "../import/import.js";
 import type { ImportedModel, ImportOptions } from "../import/imported.js";
-import { expandHome } from "../system.js";
+import { resolvePath } from "../system.js";
 import { type Delta, withManifest } from "./write.js";
 
 export interface BaseOption {
@@ -34,10 +34,8 @@ export async function importBase(reference: string, options: ImportOptions): Pro
 
 /** A reference that will still mean this model: a hub model's has its commit, and a path is absolute. */
 export function pinnedReference({ reference, revision }: ImportedModel, directory: string): string {
-  if (isPath(reference)) return resolve(directory, expandHome(reference));
-  if (revision === undefined) return reference;
-  const { repository, path } = parseHubReference(reference);
-  return `hf:${repository}@${revision}${path ? `/${path}` : ""}`;
+  if (isPath(reference)) return resolvePath(directory, reference);
+  return revision === undefined ? reference : atRevision(reference, revision);
 }
 
 /** The model's files when it is written as a delta into `output`. A base on disk is named from there. */

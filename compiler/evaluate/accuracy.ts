@@ -1,8 +1,9 @@
 /** The share of labelled texts or pictures whose likeliest class is their label. */
+
 import type { OptionSpecs, Options } from "../../dsl/catalogue.js";
 import { sumOf } from "../collections.js";
 import { readTable } from "../data/corpus.js";
-import { isFolder, resolvePath } from "../data/files.js";
+import { isFolder } from "../data/files.js";
 import { openImages } from "../data/images.js";
 import { labelOfImage } from "../data/labels.js";
 import { choose } from "../data/sampling.js";
@@ -10,6 +11,7 @@ import type { DataContext, Feeds, Metric, Provenance } from "../data/source.js";
 import { textOptions } from "../data/text.js";
 import { TextModel } from "../data/text-model.js";
 import { total } from "../linalg/reduce.js";
+import { resolvePath } from "../system.js";
 import { classify, labelReader } from "./classify.js";
 import { scoreEach } from "./outputs.js";
 

@@ -1,8 +1,9 @@
 /** How closely a model follows the dense one. It needs no labels. Both run sample by sample, so little is held. */
+
 import type { OptionSpecs, Options } from "../../dsl/catalogue.js";
 import { neural } from "../../runtime/kernels/neural.js";
 import type { InferenceSession } from "../../runtime/node.js";
-import { isFolder, resolvePath } from "../data/files.js";
+import { isFolder } from "../data/files.js";
 import { imageOptions, images } from "../data/images.js";
 import { self } from "../data/self.js";
 import { withSession } from "../data/session.js";
@@ -11,6 +12,7 @@ import { tensors } from "../data/tensors.js";
 import { text, textOptions } from "../data/text.js";
 import { taskOf } from "../import/traits.js";
 import { total } from "../linalg/reduce.js";
+import { resolvePath } from "../system.js";
 import { embedder } from "./embed.js";
 import { cosine, finite, pickOutput, type Rows, runRows, scoreEach, winners } from "./outputs.js";
 

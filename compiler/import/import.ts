@@ -1,7 +1,7 @@
 import { statSync } from "node:fs";
-import { basename, dirname, posix, resolve } from "node:path";
+import { basename, dirname, posix } from "node:path";
 import { SparsecError } from "../../runtime/errors.js";
-import { expandHome } from "../system.js";
+import { resolvePath } from "../system.js";
 import { buildModel, chooseArchitecture } from "./architectures/registry.js";
 import { UnsupportedModel } from "./architectures/settings.js";
 import { resolveBundled } from "./bundled.js";
@@ -42,7 +42,7 @@ async function locateOnHub(reference: string, options: ImportOptions): Promise<L
 }
 
 function locateOnDisk(reference: string, { directory = "." }: ImportOptions): Location {
-  const path = resolve(directory, expandHome(reference));
+  const path = resolvePath(directory, reference);
   const found = reference === "" ? undefined : statSync(path, { throwIfNoEntry: false });
   if (!found) {
     const name = /^(?:https:\/\/huggingface\.co\/)?(\w[\w.-]*\/(?!.*\.(?:onnx|safetensors)$)[\w.-]+)\/?$/.exec(

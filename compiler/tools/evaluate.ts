@@ -1,4 +1,5 @@
 /** `sparsec eval`: metrics on any model, outside a compile. */
+
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { isDeepStrictEqual } from "node:util";
@@ -9,6 +10,7 @@ import type { Metric, Provenance } from "../data/source.js";
 import { type BaseOption, openModel } from "../delta/open.js";
 import { REPORT_FILE } from "../emit/output.js";
 import { checkedOptions, findEntry } from "../entries.js";
+import { atRevision } from "../import/hub/reference.js";
 import { useThreads } from "../machine.js";
 import { downloadOptions, type RunOptions, Task } from "../progress.js";
 import type { Report } from "../report/report.js";
@@ -41,7 +43,7 @@ export async function evaluate(reference: string, options: EvaluateOptions): Pro
   const { threads } = useThreads(options.threads);
   const report = reportOf(reference);
   const compares = "agreement" in options.metrics;
-  const source = report.model?.revision ? report.model.reference : undefined;
+  const source = report.model?.revision ? atRevision(report.model.reference, report.model.revision) : undefined;
   const denseReference = options.vs ?? (compares ? source : undefined);
   if (compares && denseReference === undefined) {
     throw new SparsecError("dense-missing", "agreement compares with the dense model.", "Name it with --vs MODEL.");

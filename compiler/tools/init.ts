@@ -5,14 +5,14 @@ import { dirname, isAbsolute, relative, resolve, sep } from "node:path";
 import { formatSpec, writeSelector, writeString } from "../../dsl/index.js";
 import { SparsecError } from "../../runtime/errors.js";
 import { check } from "../analyze.js";
-import { isFolder, resolvePath } from "../data/files.js";
+import { isFolder } from "../data/files.js";
 import { importModel } from "../import/import.js";
 import type { ImportedModel } from "../import/imported.js";
 import { contextLength, type Task, taskOf } from "../import/traits.js";
 import { findModules } from "../modules/find.js";
 import type { Module } from "../modules/module.js";
 import { downloadOptions, type RunOptions } from "../progress.js";
-import { expandHome } from "../system.js";
+import { expandHome, resolvePath } from "../system.js";
 
 export interface InitOptions extends RunOptions {
   /** The file to write. Without it, nothing is written and paths start from the working directory. */

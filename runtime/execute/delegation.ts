@@ -28,7 +28,7 @@ const nonTensorProducers = new Set([
 ]);
 
 const installHint =
-  "Install ONNX Runtime to run them in Node: ONNXRUNTIME_NODE_INSTALL=skip npm install onnxruntime-node";
+  "Install ONNX Runtime to run them in Node: npm install onnxruntime-node --onnxruntime-node-install=skip";
 
 export class Delegation {
   /** Operators that we lack, each with the reason if only this form of it is missing. */

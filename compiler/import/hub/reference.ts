@@ -22,3 +22,8 @@ export function parseHubReference(reference: string): HubReference {
   }
   return { repository, revision, path };
 }
+
+export function atRevision(reference: string, revision: string): string {
+  const { repository, path } = parseHubReference(reference);
+  return `hf:${repository}@${revision}${path ? `/${path}` : ""}`;
+}

@@ -40,6 +40,13 @@ describe("target size", () => {
     expect(readFileSync(pinned, "utf8")).toBe(`${written}keep blocks.0.attn.q\n`);
   });
 
+  test("pins paths that were written with backslashes", async () => {
+    const text = wideSpec("target size <= dense / 3\neffort low").replace(/"(?=\w)/g, () => '".\\');
+    const { output, file } = await build(text);
+    await compile(join(output, "pinned.sparse"), { output: path("slashed") });
+    expect(readFileSync(path("slashed", "model.onnx")).equals(readFileSync(file))).toBe(true);
+  });
+
   test("adds only the clauses that the spec's rules leave open", async () => {
     const { module } = await build(
       wideSpec(`keep blocks.0.attn.q

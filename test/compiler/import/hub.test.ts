@@ -6,7 +6,7 @@ import { parseHubReference } from "../../../compiler/import/hub/reference.js";
 import { hubSettings } from "../../../compiler/import/hub/settings.js";
 import { importModel } from "../../../compiler/import/import.js";
 import { listFiles } from "../../../compiler/import/repository.js";
-import { compile } from "../../../compiler/index.js";
+import { compile, evaluate } from "../../../compiler/index.js";
 import { writeModelFile } from "../../../runtime/node/onnx-file.js";
 import { scratchFolder } from "../../support/environment.js";
 import { writeTinyGpt2 } from "../../support/tiny-models.js";
@@ -263,6 +263,14 @@ describe("access", () => {
     expect(events.some(({ kind }) => kind === "download")).toBe(true);
     expect(Object.keys(files).filter((name) => files[name].includes(TOKEN))).toEqual([]);
     expect(JSON.stringify([report, events])).not.toContain(TOKEN);
+  });
+
+  test("a later comparison with dense reads the commit that was compiled, not the branch", async () => {
+    const output = join(home, "out");
+    await compile({ text: 'model "hf:owner/name"\nmodules blocks.** { quantize f16 }' }, { output });
+    answer(/\/main\b/, Infinity, (response) => response.writeHead(404, { "x-error-code": "RevisionNotFound" }).end());
+    const { metrics } = await evaluate(output, { metrics: { agreement: { samples: 1, length: 8 } } });
+    expect(metrics.agreement).toBeGreaterThan(0.8);
   });
 
   test("a gated model without a token says how to get access", async () => {
