@@ -1,7 +1,8 @@
 /**
  * The tables of docs/scale.md: `npx tsx bench/scale.ts [CASE...] [--again]`. A case that has a result is not run again
  * unless asked. `--width N` and `--blocks N` shrink the models for a rehearsal, which records nothing.
- * The decoding cases need SPARSEC_PYTHON. Models go to out/scale, about 12 GB in all.
+ * The decoding cases need SPARSEC_PYTHON, and take `--threads N`.
+ * Models go to out/scale, about 12 GB in all.
  */
 import { execFileSync } from "node:child_process";
 import { join } from "node:path";
@@ -46,6 +47,7 @@ function checkpointOf(name: Name): string {
 
 const outputOf = (name: Name): string => `${checkpointOf(name)}-compiled`;
 
+/** On one thread, whose CPU time changes little when the machine has other work. */
 function compiled(name: Name): Measured {
   const { samples, length } = models[name];
   const spec = `model ${writeString(checkpointOf(name))}
@@ -53,16 +55,14 @@ function compiled(name: Name): Measured {
     modules blocks.*.{attn,mlp}.* { sparsity 50%; prune sparsegpt }
     modules ** { quantize int8 }`;
   const script = fileURLToPath(new URL("scale/measure.ts", import.meta.url));
-  const args = [...process.execArgv, script, spec, outputOf(name), flags.threads ?? "0"];
+  const args = [...process.execArgv, script, spec, outputOf(name), "1"];
   return JSON.parse(execFileSync(process.execPath, args, { encoding: "utf8", stdio: ["ignore", "pipe", "inherit"] }));
 }
 
 async function decoding(peer: (typeof peers)[number]): Promise<Omit<Benchmark, "layers">> {
   const options = { vs: peerOf(checkpointOf("1b"), peer), engine: "onnxruntime", maxTokens: 32 } as const;
-  const { layers: _, ...timing } = await bench(outputOf("1b"), {
-    ...options,
-    threads: Number(flags.threads) || undefined,
-  });
+  const threads = Number(flags.threads) || undefined;
+  const { layers: _, ...timing } = await bench(outputOf("1b"), { ...options, threads });
   // The folders are this machine's own.
   return { ...timing, model: "1b", vs: timing.vs && { ...timing.vs, model: peer } };
 }
@@ -84,14 +84,14 @@ function writeTables(all: Readonly<Record<string, unknown>>): void {
     const one = measured[name as Name];
     if (!one) return [];
     const base = name === "deep" ? measured.shallow : undefined;
-    const ratio = (field: "seconds" | "peak"): string => (base ? `, ${(one[field] / base[field]).toFixed(2)}x` : "");
+    const ratio = (field: "processorSeconds" | "peak"): string => (base ? `, ${(one[field] / base[field]).toFixed(2)}x` : "");
     const sizes = `${formatBytes(one.bytes.dense)} → ${formatBytes(one.bytes.compiled)}`;
-    const time = `${formatSeconds(one.seconds)}${ratio("seconds")} (${formatSeconds(one.planned.seconds)})`;
+    const time = `${formatSeconds(one.processorSeconds)}${ratio("processorSeconds")} (${formatSeconds(one.planned.seconds)})`;
     return [
       [title, sizes, time, `${formatBytes(one.peak)}${ratio("peak")} (${formatBytes(one.planned.peak)})`, one.machine],
     ];
   });
-  table("compiles", ["Model", "Size", "Time (planned)", "Peak memory (planned)", "Machine"], compiles);
+  table("compiles", ["Model", "Size", "CPU time (planned)", "Peak memory (planned)", "Machine"], compiles);
 
   const agreed = all["1b-agreement"] as Agreement | undefined;
   const agreements = agreed
