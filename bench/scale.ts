@@ -1,5 +1,5 @@
 /**
- * The tables of docs/scale.md: `npx tsx bench/scale.ts [CASE...] [--again]`. A case that has a result is not run again
+ * The tables on large models: `npx tsx bench/scale.ts [CASE...] [--again]`. A case that has a result is not run again
  * unless asked. `--width N` and `--blocks N` shrink the models for a rehearsal, which records nothing.
  * The decoding cases need SPARSEC_PYTHON, and take `--threads N`.
  * Models go to out/scale, about 12 GB in all.
@@ -75,8 +75,8 @@ const cases: Readonly<Record<string, () => unknown>> = {
 };
 
 function writeTables(all: Readonly<Record<string, unknown>>): void {
-  const table = (name: string, headings: string[], rows: string[][]): void => {
-    if (rows.length > 0) writeTable("docs/scale.md", name, headings, rows);
+  const table = (name: string, headings: string[], rows: string[][], page = "scale"): void => {
+    if (rows.length > 0) writeTable(`docs/${page}.md`, name, headings, rows);
   };
   const measured = all as Readonly<Partial<Record<Name, Measured>>>;
   const titles = { "1b": "Llama 3.2 1B's shape", shallow: "Width 1,024, 3 blocks", deep: "Width 1,024, 30 blocks" };
@@ -84,14 +84,13 @@ function writeTables(all: Readonly<Record<string, unknown>>): void {
     const one = measured[name as Name];
     if (!one) return [];
     const base = name === "deep" ? measured.shallow : undefined;
-    const ratio = (field: "processorSeconds" | "peak"): string => (base ? `, ${(one[field] / base[field]).toFixed(2)}x` : "");
+    const ratio = (field: "seconds" | "peak"): string => (base ? `, ${(one[field] / base[field]).toFixed(2)}x` : "");
     const sizes = `${formatBytes(one.bytes.dense)} → ${formatBytes(one.bytes.compiled)}`;
-    const time = `${formatSeconds(one.processorSeconds)}${ratio("processorSeconds")} (${formatSeconds(one.planned.seconds)})`;
-    return [
-      [title, sizes, time, `${formatBytes(one.peak)}${ratio("peak")} (${formatBytes(one.planned.peak)})`, one.machine],
-    ];
+    const time = `${formatSeconds(one.seconds)}${ratio("seconds")} (${formatSeconds(one.planned.seconds)})`;
+    const peak = `${formatBytes(one.peak)}${ratio("peak")} (${formatBytes(one.planned.peak)})`;
+    return [[title, sizes, time, formatSeconds(one.processorSeconds), peak]];
   });
-  table("compiles", ["Model", "Size", "CPU time (planned)", "Peak memory (planned)", "Machine"], compiles);
+  table("compiles", ["Model", "Size", "Time (planned)", "CPU time", "Peak memory (planned)"], compiles);
 
   const agreed = all["1b-agreement"] as Agreement | undefined;
   const agreements = agreed
@@ -108,7 +107,12 @@ function writeTables(all: Readonly<Record<string, unknown>>): void {
       [`ONNX Runtime ${peer}`, both(({ bytes }) => formatBytes(bytes)), ...times, `${ours.speedup?.toFixed(2)}x`],
     ];
   });
-  table("decoding", ["Against", "Size, ours (theirs)", "Prompt, ms", "Token, ms", "Decoding speed"], speeds);
+  table(
+    "decoding",
+    ["Against", "Size, ours (theirs)", "Prompt, ms", "Token, ms", "Decoding speed"],
+    speeds,
+    "performance",
+  );
 
   const block = measured["7b-block"];
   if (!block) return;

@@ -11,37 +11,38 @@ import { onnxRuntimeFeeds, rangeDifference } from "../harness.js";
 import { python } from "../speed/models.js";
 
 export interface Agreement {
-  /** Between the prompt's logits, over their range. */
+  /** Between the logits of every position, over their range. */
   readonly difference: number;
-  /** Greedy tokens, and how many of them are equal before the first that is not. */
+  /** The greedy tokens that we generate, and at how many of them ONNX Runtime would choose the same. */
   readonly tokens: number;
   readonly equal: number;
 }
 
+/** Folding every weight at load takes more memory than the machine has, so one run expands them in turn. */
+const unfolded = { graphOptimizationLevel: "disabled", enableCpuMemArena: false, logSeverityLevel: 3 } as const;
+
 export async function agreement(folder: string): Promise<Agreement> {
   const imported = await importModel(folder);
   const prompt = syntheticTokens(imported, 16);
-  const written = async (session: unknown, Tensor?: unknown): Promise<number[]> => {
-    const tokens: number[] = [];
-    for await (const token of generateTokens(imported, [session as never], prompt, {
-      maxTokens: 32,
-      Tensor: Tensor as never,
-    })) {
-      tokens.push(token);
-    }
-    return tokens;
-  };
   const ours = await InferenceSession.create(folder, { delegate: false });
-  const theirs = await ort.InferenceSession.create(join(folder, "model.onnx"), { logSeverityLevel: 3 });
-  const feeds = causalFeeds(ours.inputMetadata, prompt);
-  const outputs = [await ours.run(feeds), await theirs.run(onnxRuntimeFeeds(feeds))];
-  const [own, other] = [await written(ours), await written(theirs, ort.Tensor)];
-  await Promise.all([ours.release(), theirs.release()]);
-  const first = own.findIndex((token, at) => token !== other[at]);
+  const written: number[] = [];
+  for await (const token of generateTokens(imported, [ours], prompt, { maxTokens: 32 })) written.push(token);
+  const feeds = causalFeeds(ours.inputMetadata, [...prompt, ...written]);
+  const own = (await ours.run(feeds)).logits;
+  await ours.release();
+
+  const theirs = await ort.InferenceSession.create(join(folder, "model.onnx"), unfolded);
+  const other = (await theirs.run(onnxRuntimeFeeds(feeds))).logits.data as Float32Array;
+  await theirs.release();
+  const width = own.dims[2];
+  const choice = (position: number): number =>
+    other
+      .subarray(position * width, (position + 1) * width)
+      .reduce((best, logit, token, row) => (logit > row[best] ? token : best), 0);
   return {
-    difference: rangeDifference(outputs[0].logits.data as Float32Array, outputs[1].logits.data as Float32Array),
-    tokens: own.length,
-    equal: first < 0 ? own.length : first,
+    difference: rangeDifference(own.data as Float32Array, other),
+    tokens: written.length,
+    equal: written.filter((token, at) => token === choice(prompt.length + at - 1)).length,
   };
 }
 
