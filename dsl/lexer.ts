@@ -1,5 +1,5 @@
 /** Text to tokens. Keywords, units and selectors are known by what precedes them, so no word is reserved. */
-import { createToken, type IToken, Lexer, type TokenType } from "chevrotain";
+import { createToken, type IToken, Lexer, type TokenType } from "#chevrotain";
 import { valueStatements } from "./syntax-tree.js";
 
 type Scanner = (text: string, offset: number, before: readonly IToken[]) => string | undefined;

@@ -6,7 +6,7 @@ import {
   type IToken,
   isRecognitionException,
   type TokenType,
-} from "chevrotain";
+} from "#chevrotain";
 import * as t from "./lexer.js";
 import { limits } from "./limits.js";
 import { isEscaped, readString } from "./literals.js";

@@ -1,5 +1,5 @@
 /** Words for syntax errors, with the fix for each slip that people make. */
-import { EOF, type IParserErrorMessageProvider, type IToken, tokenLabel } from "chevrotain";
+import { EOF, type IParserErrorMessageProvider, type IToken, tokenLabel } from "#chevrotain";
 import { Assign, Comma, Newline, UnclosedText, Word } from "./lexer.js";
 import { type Reporter, writeInstead } from "./reporter.js";
 import type { Span } from "./spec.js";

@@ -1,5 +1,5 @@
 /** What kind of thing goes at an offset. It reads only the tokens before it, so unfinished text does no harm. */
-import type { IToken } from "chevrotain";
+import type { IToken } from "#chevrotain";
 import * as t from "../lexer.js";
 import type { Span } from "../spec.js";
 import { spanOf } from "../syntax-errors.js";

@@ -22,7 +22,8 @@ function expectedFiles() {
   const { include } = JSON.parse(readFileSync(join(root, "tsconfig.json"), "utf8"));
   const modules = include.flatMap(filesIn).filter((name) => /(?<!\.d)\.ts$/.test(name));
   return [
-    ...["package.json", "README.md", "LICENSE", "bundler/client.d.ts", "build/kernels.js", "build/kernels.wasm"],
+    ...["package.json", "README.md", "LICENSE", "build/kernels.js", "build/kernels.wasm"],
+    ...["bundler/client.d.ts", "dsl/chevrotain-bundle.mjs"],
     ...["scripts/build-native.mjs", "scripts/build-steps.mjs"],
     ...["runtime/kernels/native", "models"].flatMap(filesIn),
     ...modules.flatMap((name) => [".js", ".d.ts"].map((ending) => `dist/${name.replace(/\.ts$/, ending)}`)),
