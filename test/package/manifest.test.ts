@@ -6,7 +6,7 @@ import { expect, test } from "vitest";
 import { root } from "../support/environment.js";
 
 const read = (file) => readFileSync(join(root, file), "utf8");
-const { dependencies, devDependencies, peerDependencies, peerDependenciesMeta, scripts } = JSON.parse(
+const { dependencies, devDependencies, peerDependencies, peerDependenciesMeta, scripts, imports } = JSON.parse(
   read("package.json"),
 );
 const sources = JSON.parse(read("tsconfig.json")).include.flatMap((folder) =>
@@ -20,6 +20,7 @@ function packagesOf(file) {
   const statements = /^(?:import|export) (type )?[^;"]*?from "([^"]+)";|(import\(|require\(|\.url\)\()"([^"]+)"/gm;
   return [...read(file).matchAll(statements)]
     .map(([, typeOnly, fixed, , later]) => ({ name: fixed ?? later, eager: !!fixed && !typeOnly, file }))
+    .map((use) => ({ ...use, name: imports[use.name]?.default ?? use.name }))
     .filter(({ name }) => !/^(\.|#|node:|sparsec\b)/.test(name))
     .map((use) => ({ ...use, name: /^(@[^/]+\/)?[^/]+/.exec(use.name)[0] }));
 }
