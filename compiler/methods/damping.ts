@@ -4,7 +4,7 @@
  */
 import { SparsecError } from "../../runtime/errors.js";
 import { choleskyInPlace, invertCholesky } from "../linalg/cholesky.js";
-import { addToDiagonal, diagonal, type Matrix, type Matrix64, zeros } from "../linalg/matrix.js";
+import { addToDiagonal, diagonal, type Floats, type Matrix, type Matrix64, zeros, zeros64 } from "../linalg/matrix.js";
 import { indices, submatrix } from "../linalg/permute.js";
 import { total } from "../linalg/reduce.js";
 import { invertTriangularInPlace } from "../linalg/triangular.js";
@@ -106,11 +106,11 @@ export function dampedInverse(layer: Layer, damping: number): { readonly inverse
 }
 
 /** Everything here is indexed by position in `order`. */
-export interface InverseFactor {
+export interface InverseFactor<Data extends Floats = Float32Array> {
   /** The input column at each position. */
   readonly order: Int32Array;
   /** U with (H + λI)⁻¹ = UᵀU. Papers that write LLᵀ for this inverse mean L = Uᵀ. */
-  readonly upper: Matrix;
+  readonly upper: Matrix<Data>;
   /**
    * 1 / U_jj²: the loss, for each unit squared, of changing a weight in column j when later columns compensate.
    * It is 0 for a channel that is always zero.
@@ -119,10 +119,14 @@ export interface InverseFactor {
   readonly ridge: number;
 }
 
-/** The factor that drives a column sweep, found in float64 and rounded to float32. */
-export function inverseFactor(layer: Layer, damping: number, order = indices(layer.weight.cols)): InverseFactor {
+function invertFactor<Data extends Floats>(
+  layer: Layer,
+  damping: number,
+  order: Int32Array,
+  allocate: (rows: number, cols: number) => Matrix<Data>,
+): InverseFactor<Data> {
   const gram = layer.statistics.get("gram");
-  const key = `inverse factor, order ${order.join()}`;
+  const key = `inverse factor, ${allocate(0, 0).data.BYTES_PER_ELEMENT} bytes, order ${order.join()}`;
   return withDamping(layer, key, damping, (ridge) => {
     // Factorizing in reverse gives H = VVᵀ with V upper triangular, and then U = V⁻¹: no full inverse is needed.
     const reversed = factorize(gram, ridge, order.toReversed());
@@ -132,7 +136,20 @@ export function inverseFactor(layer: Layer, damping: number, order = indices(lay
     const sensitivity = pivots.map((pivot, at) => (energy[order[at]] === 0 ? 0 : pivot ** 2));
     const backwards = indices(order.length).reverse();
     invertTriangularInPlace(reversed, "lower");
-    const upper = submatrix(reversed, backwards, backwards, zeros(order.length, order.length));
+    const upper = submatrix(reversed, backwards, backwards, allocate(order.length, order.length));
     return { order, upper, sensitivity, ridge };
   });
+}
+
+/** The factor that drives a column sweep, rounded to float32. */
+export function inverseFactor(layer: Layer, damping: number, order = indices(layer.weight.cols)): InverseFactor {
+  return invertFactor(layer, damping, order, zeros);
+}
+
+export function inverseFactor64(
+  layer: Layer,
+  damping: number,
+  order = indices(layer.weight.cols),
+): InverseFactor<Float64Array> {
+  return invertFactor(layer, damping, order, zeros64);
 }

@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
 import { addToDiagonal, diagonal, view } from "../../../compiler/linalg/matrix.js";
 import { Random } from "../../../compiler/linalg/random.js";
-import { dampedCholesky, dampedInverse, inverseFactor } from "../../../compiler/methods/damping.js";
+import { dampedCholesky, dampedInverse, inverseFactor, inverseFactor64 } from "../../../compiler/methods/damping.js";
 import { layerOf, randomInputs, randomLayer, statisticsOf } from "../../support/layers.js";
 import {
   at,
@@ -25,11 +25,12 @@ test("the factors are those of the damped, reordered Gram matrix", () => {
     );
   const [plain, reordered] = [damped((i) => i), damped((i) => order[i])];
 
-  const { upper, sensitivity } = inverseFactor(layer, 0.05, order);
-  expectClose(naiveProduct(naiveTranspose(upper), upper), naiveInverse(reordered), 2e-7);
+  const { upper, sensitivity } = inverseFactor64(layer, 0.05, order);
+  expectClose(naiveProduct(naiveTranspose(upper), upper), naiveInverse(reordered), 1e-12);
+  expectClose(inverseFactor(layer, 0.05, order).upper, upper, 1e-7);
   for (let p = 0; p < 40; p++) {
     const trailing = at(naiveInverse(view(reordered, p, p, 40 - p, 40 - p)), 0, 0);
-    expect(at(upper, p, p) ** 2 / trailing).toBeCloseTo(1, 6);
+    expect(at(upper, p, p) ** 2 / trailing).toBeCloseTo(1, 10);
     expect(sensitivity[p] * trailing).toBeCloseTo(1, 10);
   }
   const { lower } = dampedCholesky(layer, 0.05);
