@@ -1,7 +1,7 @@
 import { SparsecError } from "../../runtime/errors.js";
 import type { GramSum } from "../linalg/device.js";
 import { add, assign, copy, mirrorLower, scale, subtract } from "../linalg/entrywise.js";
-import { type Matrix, type Matrix64, matrixOf, view, zeros, zeros64 } from "../linalg/matrix.js";
+import { type Matrix, type Matrix64, matrixOf, rowRange, view, zeros, zeros64 } from "../linalg/matrix.js";
 import { indices, pickRows } from "../linalg/permute.js";
 import { multiply, sumGram } from "../linalg/product.js";
 import { columnDots, columnNorms, columnSums } from "../linalg/reduce.js";
@@ -23,7 +23,12 @@ export class Accumulator {
   private readonly magnitude: Matrix64;
   private readonly samples: Matrix[] = [];
   private readonly gram?: { readonly total: Matrix64; readonly sum: GramSum; readonly batch: Matrix; filled: number };
-  private readonly drift?: { readonly cross: Matrix64; readonly energy: Matrix64 };
+  private readonly drift?: {
+    readonly cross: Matrix64;
+    readonly energy: Matrix64;
+    readonly work: Matrix;
+    delta: Matrix;
+  };
   private readonly picked: Matrix;
   private pickedCount = 0;
   /** Every `spacing`-th token is picked. It doubles when the buffer fills, because the total is not known ahead. */
@@ -42,7 +47,14 @@ export class Accumulator {
       const total = zeros64(width, width);
       this.gram = { total, sum: sumGram(total, BATCH_ROWS), batch: zeros(BATCH_ROWS, width), filled: 0 };
     }
-    if (needs.has("drift")) this.drift = { cross: zeros64(width, width), energy: zeros64(1, width) };
+    if (needs.has("drift")) {
+      this.drift = {
+        cross: zeros64(width, width),
+        energy: zeros64(1, width),
+        work: zeros(width, width),
+        delta: zeros(0, width),
+      };
+    }
   }
 
   private get rowLimit(): number {
@@ -61,11 +73,7 @@ export class Accumulator {
     if (this.needs.has("magnitude")) this.addRow(this.magnitude, columnNorms(rows, 1));
     if (this.needs.has("samples") && this.tokens < TOKENS_KEPT_WHOLE) this.samples.push(copy(rows));
     this.addToGram(rows);
-    if (this.drift && dense) {
-      const delta = subtract(dense, rows);
-      add(this.drift.cross, multiply(delta, rows, { transposeA: true }), this.drift.cross);
-      this.addRow(this.drift.energy, columnDots(delta, delta));
-    }
+    if (dense) this.addToDrift(rows, dense);
     this.pick(rows);
     this.tokens += rows.rows;
   }
@@ -84,6 +92,15 @@ export class Accumulator {
       done += count;
       if (gram.filled === BATCH_ROWS) this.flush();
     }
+  }
+
+  private addToDrift(rows: Matrix, dense: Matrix): void {
+    const { drift } = this;
+    if (!drift) return;
+    if (drift.delta.rows < rows.rows) drift.delta = zeros(rows.rows, this.width);
+    const delta = subtract(dense, rows, rowRange(drift.delta, 0, rows.rows));
+    add(drift.cross, multiply(delta, rows, { transposeA: true, into: drift.work }), drift.cross);
+    this.addRow(drift.energy, columnDots(delta, delta));
   }
 
   private flush(): void {

@@ -4,6 +4,7 @@ import { SparsecError } from "../../runtime/errors.js";
 import { neural } from "../../runtime/kernels/neural.js";
 import type { InferenceSession } from "../../runtime/node.js";
 import type { Model } from "../../runtime/onnx/ir.js";
+import type { Tensor } from "../../runtime/tensor.js";
 import { floatsOf } from "../data/floats.js";
 import { fitCache } from "../data/inputs.js";
 import { withSession } from "../data/session.js";
@@ -21,8 +22,16 @@ export function pickOutput(session: InferenceSession, ...names: string[]): strin
   return names.find((name) => session.outputNames.includes(name)) ?? session.outputNames[0];
 }
 
-export async function runRows(session: InferenceSession, feeds: Feeds, output: string): Promise<Rows> {
-  const tensor = (await session.run(fitCache(feeds, session.inputMetadata), [output]))[output];
+/** Runs that are given one `spent` list share their memory: each overwrites the rows of the last. */
+export async function runRows(
+  session: InferenceSession,
+  feeds: Feeds,
+  output: string,
+  spent: Tensor[] = [],
+): Promise<Rows> {
+  const fitted = fitCache(feeds, session.inputMetadata);
+  const tensor = (await session.run(fitted, [output], { recycle: spent.splice(0) }))[output];
+  spent.push(tensor);
   const { dims } = tensor;
   const all = floatsOf(tensor);
   if (dims.length !== 3) {

@@ -2,6 +2,7 @@
 import type { OptionSpecs } from "../../dsl/catalogue.js";
 import { SparsecError } from "../../runtime/errors.js";
 import { neural } from "../../runtime/kernels/neural.js";
+import type { Tensor } from "../../runtime/tensor.js";
 import { sumOf } from "../collections.js";
 import { readCorpus } from "../data/corpus.js";
 import type { Metric } from "../data/source.js";
@@ -37,8 +38,9 @@ export const perplexity: Metric<typeof options> = {
       higherIsBetter: false,
       provenance: { ...corpus.provenance, window: windows[0].ids.length, samples: windows.length, tokens },
       async measure(model, _dense, work) {
+        const spent: Tensor[] = [];
         const sums = await scoreEach(model, windows, work, async (session, window) => {
-          const { data, cols } = await runRows(session, text.feeds(window), "logits");
+          const { data, cols } = await runRows(session, text.feeds(window), "logits", spent);
           const targets = Int32Array.from(window.ids.slice(1));
           if (targets.some((id) => id >= cols)) {
             const message = `The tokenizer gives tokens past the ${cols} that the model predicts.`;

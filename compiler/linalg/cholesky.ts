@@ -3,7 +3,7 @@ import { choleskyBlock } from "../kernels/triangular.js";
 import { assign, copy, keepTriangle, mirrorLower } from "./entrywise.js";
 import { assertShape, type Floats, type Matrix } from "./matrix.js";
 import { multiply } from "./product.js";
-import { invertTriangularInPlace, leafSize, quarters, solveTriangular, solveTriangularInPlace } from "./triangular.js";
+import { invertTriangularInPlace, leafSize, quarters, solveTriangularInPlace } from "./triangular.js";
 
 function factorize<Data extends Floats>(a: Matrix<Data>): boolean {
   if (a.rows <= leafSize) return choleskyBlock(a.rows, a.data, a.stride);
@@ -31,8 +31,16 @@ export function solveCholesky<Data extends Floats>(
   b: Matrix<Data>,
   side: "left" | "right" = "left",
 ): Matrix<Data> {
-  const halfway = solveTriangular(lower, b, { triangle: "lower", side, transpose: side === "right" });
-  return solveTriangularInPlace(lower, halfway, { triangle: "lower", side, transpose: side === "left" });
+  return solveCholeskyInPlace(lower, copy(b), side);
+}
+
+export function solveCholeskyInPlace<Data extends Floats>(
+  lower: Matrix<Data>,
+  b: Matrix<Data>,
+  side: "left" | "right",
+): Matrix<Data> {
+  solveTriangularInPlace(lower, b, { triangle: "lower", side, transpose: side === "right" });
+  return solveTriangularInPlace(lower, b, { triangle: "lower", side, transpose: side === "left" });
 }
 
 /** Replaces a lower triangular M by the lower triangle of MᵀM, skipping most of M's zeros. */

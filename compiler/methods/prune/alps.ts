@@ -7,7 +7,7 @@
 import type { Options } from "../../../dsl/catalogue.js";
 import { countNonzeroBytes } from "../../kernels/count.js";
 import { countDifferences } from "../../kernels/tally.js";
-import { invertCholesky, solveCholesky } from "../../linalg/cholesky.js";
+import { invertCholeskyInPlace, solveCholeskyInPlace } from "../../linalg/cholesky.js";
 import { iterationsOn } from "../../linalg/device.js";
 import { add, assign, combine, copy, fill, masked, maskedOut, scale, subtract } from "../../linalg/entrywise.js";
 import { addToDiagonal, diagonal, type Matrix, zerosLike } from "../../linalg/matrix.js";
@@ -53,23 +53,18 @@ export function curvatureOf({ gram }: Equalized, factor: number): Matrix {
 
 const { min: leastPenalty, max: mostPenalty } = alpsOptions.penalty;
 
-/** X ↦ X(A + ρI)⁻¹. Inverting pays only when there are many rows to apply it to. */
-function shiftedSolver(
-  layer: Layer,
-  curvature: Matrix,
-  penalty: number,
-  into: Matrix,
-): { factor: Matrix; solve(x: Matrix): Matrix } {
-  const lower = shiftedFactor(layer, curvature, penalty);
-  if (into.rows <= into.cols) return { factor: lower, solve: (x) => solveCholesky(lower, x, "right") };
-  const inverse = invertCholesky(lower);
-  return { factor: inverse, solve: (x) => multiply(x, inverse, { into }) };
+/** X ↦ X(LLᵀ)⁻¹, which overwrites X or `spare`. With many rows it pays to turn the factor into that inverse first. */
+function solverOf(factor: Matrix, spare: Matrix): (x: Matrix) => Matrix {
+  if (spare.rows <= spare.cols) return (x) => solveCholeskyInPlace(factor, x, "right");
+  invertCholeskyInPlace(factor);
+  return (x) => multiply(x, factor, { into: spare });
 }
 
 function settleMask(layer: Layer, dense: Matrix, objective: Objective, target: Target, options: Settings): Pruned {
   const { interval, iterations, scope } = options;
   // W, D and V / ρ.
   const [fitted, sparse, dual, work] = [copy(dense), zerosLike(dense), zerosLike(dense), zerosLike(dense)];
+  const factor = zerosLike(objective.curvature);
   const first = nearestMask(dense, target, scope, work);
   const kept = Math.max(countNonzeroBytes(first), 1);
   let { penalty } = options;
@@ -78,7 +73,7 @@ function settleMask(layer: Layer, dense: Matrix, objective: Objective, target: T
   masked(dense, mask, sparse);
 
   for (let done = 0; done < iterations; ) {
-    const { factor, solve } = shiftedSolver(layer, objective.curvature, penalty, fitted);
+    const solve = solverOf(shiftedFactor(layer, objective.curvature, penalty, factor), fitted);
     const pull = objective.pull?.(fitted);
     const before = mask;
     for (const _ of iterationsOn([factor], Math.min(interval, iterations - done))) {

@@ -4,7 +4,7 @@ import { choleskyInPlace } from "../../linalg/cholesky.js";
 import {
   absolute,
   add,
-  copy,
+  assign,
   masked,
   scaleColumns,
   scaleRows,
@@ -12,7 +12,7 @@ import {
   toFloat32,
   toFloat64,
 } from "../../linalg/entrywise.js";
-import { addToDiagonal, diagonal, type Matrix } from "../../linalg/matrix.js";
+import { addToDiagonal, diagonal, type Matrix, zerosLike } from "../../linalg/matrix.js";
 import type { Layer, Target } from "../layer.js";
 import type { Pruned } from "../method.js";
 import { type Scope, selectMask } from "../select.js";
@@ -49,11 +49,11 @@ export function equalize({ weight: dense, statistics }: Layer, ridge: number): E
 }
 
 /** The Cholesky factor of A + shift·I. With a diagonal near 1 and a shift, float32 nearly always suffices. */
-export function shiftedFactor({ module }: Layer, a: Matrix, shift: number): Matrix {
-  const lower = choleskyInPlace(addToDiagonal(copy(a), shift));
+export function shiftedFactor({ module }: Layer, a: Matrix, shift: number, into = zerosLike(a)): Matrix {
+  const lower = choleskyInPlace(addToDiagonal(assign(into, a), shift));
   if (lower) return lower;
   const precise = choleskyInPlace(addToDiagonal(toFloat64(a), shift));
-  if (precise) return toFloat32(precise);
+  if (precise) return assign(into, precise);
   const message = `The Gram matrix of ${module.name} cannot be factorized with ${shift} added to its diagonal.`;
   throw new SparsecError("gram-not-positive", message, "Raise penalty or damping.");
 }

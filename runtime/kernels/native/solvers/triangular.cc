@@ -1,4 +1,5 @@
 // Twins: compiler/kernels/triangular.ts
+#include "../transpose.h"
 #include "rows.h"
 
 namespace sparsec::solvers {
@@ -23,7 +24,7 @@ bool choleskyBlock(size_t size, AnyArray aIn, size_t stride) {
 }
 SPARSEC_KERNEL(choleskyBlock);
 
-// Each lane solves for one right-hand side. T and b are first copied in solving order, so one loop serves every case.
+// Each lane solves for one right-hand side. T is first copied in solving order, so one loop serves every case.
 void substituteBlock(size_t size, size_t count, AnyIn tIn, size_t tStride, bool transpose, bool lower, AnyArray bIn,
                      size_t bStride, bool inRows) {
   withFloats(tIn, [&](auto type) {
@@ -43,32 +44,25 @@ void substituteBlock(size_t size, size_t count, AnyIn tIn, size_t tStride, bool 
       Scratch<T> tile(size * width);
       for (size_t first = begin; first < end; first += width) {
         const size_t used = smaller(width, end - first);
-        const auto exchange = [&](auto move) {
-          if (inRows) {
-            for (size_t lane = 0; lane < used; lane++) {
-              T* row = b + (first + lane) * bStride;
-              for (size_t i = 0; i < size; i++) move(tile.data + i * width + lane, row + place(i), 1);
-            }
-          } else {
-            for (size_t i = 0; i < size; i++) move(tile.data + i * width, b + place(i) * bStride + first, used);
-          }
-        };
+        T* const own = b + first * (inRows ? bStride : 1);
         if (used < width) std::memset(tile.data, 0, size * width * sizeof(T));
-        exchange([](T* packed, const T* source, size_t length) { std::memcpy(packed, source, length * sizeof(T)); });
+        if (inRows) transposeBlock(own, bStride, used, size, tile.data, width);
+        for (size_t i = 0; !inRows && i < size; i++) std::memcpy(tile.data + i * width, own + i * bStride, used * sizeof(T));
         for (size_t i = 0; i < size; i++) {
           const T* row = factor.data + i * size;
           Vector<T> rest[vectors];
           SPARSEC_UNROLL for (size_t v = 0; v < vectors; v++)
-            rest[v] = load(tile.data + i * width + v * lanesOf<T>);
+            rest[v] = load(tile.data + place(i) * width + v * lanesOf<T>);
           for (size_t k = 0; k < i; k++) {
-            const T* solved = tile.data + k * width;
+            const T* solved = tile.data + place(k) * width;
             SPARSEC_UNROLL for (size_t v = 0; v < vectors; v++)
               rest[v] = fma(broadcast(row[k]), load(solved + v * lanesOf<T>), rest[v]);
           }
           SPARSEC_UNROLL for (size_t v = 0; v < vectors; v++)
-            store(tile.data + i * width + v * lanesOf<T>, rest[v] / row[i]);
+            store(tile.data + place(i) * width + v * lanesOf<T>, rest[v] / row[i]);
         }
-        exchange([](const T* packed, T* target, size_t length) { std::memcpy(target, packed, length * sizeof(T)); });
+        if (inRows) transposeBlock(tile.data, width, size, used, own, bStride);
+        for (size_t i = 0; !inRows && i < size; i++) std::memcpy(own + i * bStride, tile.data + i * width, used * sizeof(T));
       }
     });
   });
