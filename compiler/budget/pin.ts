@@ -27,8 +27,10 @@ type Edit = readonly [Span, string];
 
 function pathEdits({ spec, catalogue, directory, revision }: Origin): Edit[] {
   // Whole paths work wherever the file is copied to.
-  const moved = (path: string): string =>
-    existsSync(resolvePath(directory, path)) ? resolvePath(directory, path) : path;
+  const moved = (path: string): string => {
+    const whole = resolvePath(directory, path);
+    return existsSync(whole) ? whole : path;
+  };
   const inCall = (stage: Stage, { name, options, given }: Call): Edit[] =>
     Object.entries(given).flatMap(([option, span]): Edit[] => {
       const isPath = findEntry(catalogue, stage, name)?.options[option]?.type === "path";

@@ -1,8 +1,8 @@
 /** How a delta holds each module, for reports and `inspect`. */
 import { damagedDelta } from "../../runtime/delta/manifest.js";
 import { readPacked } from "../../runtime/formats/operators.js";
-import type { Module } from "../modules/module.js";
-import { type Plan, weightCount } from "../plan/recipe.js";
+import { type Module, weightCount } from "../modules/module.js";
+import type { Plan } from "../plan/recipe.js";
 import { expectedStorage, type Storage } from "../plan/storage.js";
 import type { ModuleReport } from "../report/report.js";
 import type { Delta } from "./write.js";

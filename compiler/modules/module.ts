@@ -92,3 +92,7 @@ export interface Replacement {
   readonly factors: readonly Factor[];
   readonly activations?: ActivationMode;
 }
+
+export function weightCount(module: Pick<Module, "rows" | "cols">): number {
+  return module.rows * module.cols;
+}

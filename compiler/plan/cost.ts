@@ -1,9 +1,9 @@
 /** The work in a plan, in float32 matrix-product flops of equal duration. It paces progress and predicts time. */
 import { groupBy, sumOf } from "../collections.js";
 import type { Target } from "../methods/layer.js";
-import type { Module } from "../modules/module.js";
+import { type Module, weightCount } from "../modules/module.js";
 import { learnersOf, measuringPlan, searchesOf, splitForSearch } from "./budgets.js";
-import { type Job, type Plan, passesOf, type Recipe, weightCount } from "./recipe.js";
+import { type Job, type Plan, passesOf, type Recipe } from "./recipe.js";
 
 /** Reading, checking, packing and writing one weight. */
 const HANDLING = 2500;

@@ -6,12 +6,12 @@ import { parseSize } from "../cache/settings.js";
 import { ROWS_FOR_ERROR } from "../calibrate/accumulator.js";
 import { groupBy, sumOf } from "../collections.js";
 import { sweepCost } from "../methods/sweep.js";
-import type { Module } from "../modules/module.js";
+import { type Module, weightCount } from "../modules/module.js";
 import { formatBytes } from "../quantities.js";
 import { measuringPlan } from "./budgets.js";
 import { NOTHING_REMOVED } from "./cost.js";
 import type { Effort } from "./effort.js";
-import { type Job, passesOf, type Recipe, type Step, weightCount } from "./recipe.js";
+import { type Job, passesOf, type Recipe, type Step } from "./recipe.js";
 
 export interface MemoryPlan {
   /** The expected peak of the process, in bytes. */
@@ -144,7 +144,8 @@ export function planMemory(analysis: Analysis, effort: Effort, maxMemory?: numbe
   );
   if (PROCESS_BYTES + most.bytes > limit) {
     const allowed = maxMemory === undefined ? "this machine has" : "the limit is";
-    const message = `This compile needs about ${formatBytes(PROCESS_BYTES + most.bytes)} of memory while ${most.during}, and ${allowed} ${formatBytes(limit)}.`;
+    const needed = formatBytes(PROCESS_BYTES + most.bytes);
+    const message = `This compile needs about ${needed} of memory while ${most.during}, and ${allowed} ${formatBytes(limit)}.`;
     const change =
       most === walking
         ? "Keep that module or choose a lighter method"

@@ -85,7 +85,3 @@ export function passesOf(recipe: Recipe): Use<Pruner | Refiner | Reconstructor |
     (use) => use !== undefined,
   );
 }
-
-export function weightCount(module: Pick<Module, "rows" | "cols">): number {
-  return module.rows * module.cols;
-}

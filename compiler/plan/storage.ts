@@ -4,8 +4,8 @@ import type { Structure } from "../../runtime/formats/weight.js";
 import { groupBy, sumOf } from "../collections.js";
 import type { Target } from "../methods/layer.js";
 import type { FactorShape } from "../methods/method.js";
-import type { Module } from "../modules/module.js";
-import { type Job, type Plan, passesOf, type Recipe, weightCount } from "./recipe.js";
+import { type Module, weightCount } from "../modules/module.js";
+import { type Job, type Plan, passesOf, type Recipe } from "./recipe.js";
 
 export interface Storage {
   readonly format: string;

@@ -1,8 +1,8 @@
 import { groupBy, sumOf } from "../collections.js";
 import type { Outcome } from "../execute/solve.js";
-import type { Module } from "../modules/module.js";
+import { type Module, weightCount } from "../modules/module.js";
 import { sharesAmong } from "../modules/storage.js";
-import { type Plan, passesOf, type Recipe, weightCount } from "../plan/recipe.js";
+import { type Plan, passesOf, type Recipe } from "../plan/recipe.js";
 import { chainFormat, type Storage, storageByModule } from "../plan/storage.js";
 import type { ModuleReport, PassReport, Report } from "./report.js";
 import { rotationPasses } from "./rotations.js";

@@ -1,6 +1,7 @@
 /** Adds what the removal of heads, neurons and channels did to the reports of the smaller modules. */
 import type { Removal } from "../execute/shrink.js";
-import { type Recipe, weightCount } from "../plan/recipe.js";
+import { weightCount } from "../modules/module.js";
+import type { Recipe } from "../plan/recipe.js";
 import { passReports } from "./modules.js";
 import type { ModuleReport } from "./report.js";
 

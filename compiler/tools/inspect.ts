@@ -4,8 +4,7 @@ import { deltaStorage } from "../delta/storage.js";
 import { taskOf } from "../import/traits.js";
 import { useThreads } from "../machine.js";
 import { findModules, quantizedReason } from "../modules/find.js";
-import type { Module } from "../modules/module.js";
-import { weightCount } from "../plan/recipe.js";
+import { type Module, weightCount } from "../modules/module.js";
 import { downloadOptions, type RunOptions } from "../progress.js";
 
 export interface InspectedModule extends Pick<Module, "name" | "aliases" | "kind" | "role" | "format" | "bytes"> {

@@ -1,6 +1,7 @@
 /** What allocators share: meeting a budget within bounds, in whole weights, and in whole units of N:M. */
 import { groupBy, sumOf } from "../../collections.js";
 import { descendingOrder } from "../../linalg/permute.js";
+import { weightCount } from "../../modules/module.js";
 import type { ModuleShape, Target } from "../layer.js";
 
 export type Range = readonly [low: number, high: number];
@@ -11,13 +12,11 @@ export const MOST_REMOVED = 0.99;
 /** Differences below this are rounding. */
 export const TOLERANCE = 1e-12;
 
-export const sizeOf = ({ rows, cols }: ModuleShape): number => rows * cols;
-
 export const clamp = (value: number, [low, high]: Range): number => Math.min(high, Math.max(low, value));
 
 /** The mean of a value of each module, weighted by size. */
 export function weightedMean(modules: readonly ModuleShape[], values: readonly number[]): number {
-  return sumOf(modules.keys(), (index) => sizeOf(modules[index]) * values[index]) / sumOf(modules, sizeOf);
+  return sumOf(modules.keys(), (index) => weightCount(modules[index]) * values[index]) / sumOf(modules, weightCount);
 }
 
 /** The sparsities that a module can take. Under N:M at least one of each group stays. */
@@ -94,19 +93,19 @@ export function targetsOf(modules: readonly ModuleShape[], sparsities: readonly 
   const { m } = pattern;
   const inRange = shiftToBudget(modules, sparsities, target.sparsity, (value) => clamp(value, rangeOf(target)));
   const amounts = inRange.map((sparsity) => m * (1 - sparsity));
-  const kept = largestRemainder(amounts, pattern.n * sumOf(modules, sizeOf), modules.map(sizeOf));
+  const kept = largestRemainder(amounts, pattern.n * sumOf(modules, weightCount), modules.map(weightCount));
   return kept.map((n) => ({ sparsity: 1 - n / m, pattern: { kind: "nm", n, m } }));
 }
 
 /** How many weights a budget keeps. */
 export function survivorCount(modules: readonly ModuleShape[], { sparsity }: Target): number {
-  return Math.round((1 - sparsity) * sumOf(modules, sizeOf));
+  return Math.round((1 - sparsity) * sumOf(modules, weightCount));
 }
 
 /** Targets that keep these numbers of weights, rounded so that they add up to `survivorCount`. */
 export function targetsKeeping(modules: readonly ModuleShape[], kept: readonly number[], target: Target): Target[] {
   const counts = largestRemainder(kept, survivorCount(modules, target));
-  const sparsities = modules.map((module, index) => (sizeOf(module) - counts[index]) / sizeOf(module));
+  const sparsities = modules.map((module, index) => (weightCount(module) - counts[index]) / weightCount(module));
   return targetsOf(modules, sparsities, target);
 }
 

@@ -1,9 +1,10 @@
 /** Erdős–Rényi kernel: each module keeps weights in proportion to the sum of its tensor's dimensions. */
 import { sumOf } from "../../collections.js";
+import { weightCount } from "../../modules/module.js";
 import type { ModuleShape } from "../layer.js";
 import { defineAllocator } from "../method.js";
 import { maskAndUnitPatterns } from "../units.js";
-import { reported, sizeOf, survivorCount, targetsKeeping } from "./budget.js";
+import { reported, survivorCount, targetsKeeping } from "./budget.js";
 
 function dimensionSum({ rows, cols, convolution }: ModuleShape): number {
   const kernel = convolution?.kernel ?? [];
@@ -21,12 +22,12 @@ export const erk = defineAllocator({
 
   allocate(problem) {
     const { modules, target } = problem;
-    const fullness = (module: ModuleShape): number => dimensionSum(module) / sizeOf(module);
+    const fullness = (module: ModuleShape): number => dimensionSum(module) / weightCount(module);
     let [spare, shares] = [survivorCount(modules, target), sumOf(modules, dimensionSum)];
     const kept = new Map<ModuleShape, number>();
     // The fullest go first, so what a dense module cannot hold passes to all that follow.
     for (const module of modules.toSorted((a, b) => fullness(b) - fullness(a))) {
-      const count = Math.min(sizeOf(module), (spare * dimensionSum(module)) / shares);
+      const count = Math.min(weightCount(module), (spare * dimensionSum(module)) / shares);
       kept.set(module, count);
       spare -= count;
       shares -= dimensionSum(module);

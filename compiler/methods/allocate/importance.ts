@@ -1,9 +1,10 @@
 /** The rule that OWL, DLP and LSA share: units are spread over a fixed width of sparsity by their importance. */
 import { sumOf } from "../../collections.js";
 import { type Matrix, matrixOf } from "../../linalg/matrix.js";
+import { weightCount } from "../../modules/module.js";
 import type { Layer, ModuleShape, Target } from "../layer.js";
 import { wandaScores } from "../prune/wanda.js";
-import { clamp, type Granularity, perUnit, rangeOf, shiftToBudget, sizeOf, targetsOf, weightedMean } from "./budget.js";
+import { clamp, type Granularity, perUnit, rangeOf, shiftToBudget, targetsOf, weightedMean } from "./budget.js";
 
 export const granularityOption = {
   type: "choice",
@@ -20,12 +21,12 @@ export function summarizePooled(
 ): number[] {
   const modules = layers.map(({ module }) => module);
   return perUnit(modules, granularity, (members) => {
-    const pooled = new Float32Array(sumOf(members, (member) => sizeOf(modules[member])));
+    const pooled = new Float32Array(sumOf(members, (member) => weightCount(modules[member])));
     let filled = 0;
     for (const member of members) {
       const { weight, statistics } = layers[member];
       pooled.set(wandaScores(weight, statistics.get("energy")).data, filled);
-      filled += sizeOf(modules[member]);
+      filled += weightCount(modules[member]);
     }
     return summarize(matrixOf(1, pooled.length, pooled));
   });
@@ -44,9 +45,9 @@ export function spreadByImportance(
   // Finer units trade numbers of weights, not shares, so a small module moves further.
   const finer = granularity !== "block";
   const mean = finer ? sumOf(reliefs, (relief) => relief) / modules.length : weightedMean(modules, reliefs);
-  const meanSize = sumOf(modules, sizeOf) / modules.length;
+  const meanSize = sumOf(modules, weightCount) / modules.length;
   const wanted = modules.map(
-    (module, index) => target.sparsity + (mean - reliefs[index]) * (finer ? meanSize / sizeOf(module) : 1),
+    (module, index) => target.sparsity + (mean - reliefs[index]) * (finer ? meanSize / weightCount(module) : 1),
   );
   const sparsities = shiftToBudget(modules, wanted, target.sparsity, (value) => clamp(value, rangeOf(target)));
   return targetsOf(modules, sparsities, target);

@@ -5,9 +5,10 @@
 import { sumOf } from "../../collections.js";
 import { decodeGaps, encodeGaps, sortMagnitudes } from "../../kernels/magnitudes.js";
 import type { Matrix } from "../../linalg/matrix.js";
+import { weightCount } from "../../modules/module.js";
 import type { Target } from "../layer.js";
 import type { Allocation } from "../method.js";
-import { reported, sizeOf, survivorCount, targetsKeeping } from "./budget.js";
+import { reported, survivorCount, targetsKeeping } from "./budget.js";
 
 /** From ascending magnitudes to ascending scores. */
 export type Scoring = (sorted: Float32Array) => Float32Array | Float64Array;
@@ -47,17 +48,17 @@ function lowestIn(lists: readonly Float64Array[], count: number): number[] {
 /** Keeps the highest scores of all the modules together. */
 export function allocateByRank(problem: Omit<Allocation<Ranking>, "trial">, score: Scoring): Target[] {
   const { modules, measures, target } = problem;
-  const removed = sumOf(modules, sizeOf) - survivorCount(modules, target);
+  const removed = sumOf(modules, weightCount) - survivorCount(modules, target);
   // The marks place each module's cut to within a stretch of each other module. Only that window is merged.
   const marks = measures.map((measure) => measure.marks);
   const starts = lowestIn(marks, Math.floor(removed / STRETCH) - modules.length).map((count) => count * STRETCH);
   const ends = lowestIn(marks, Math.ceil(removed / STRETCH)).map((count) => (count + 1) * STRETCH);
   const windows = modules.map((module, index) => {
-    const sorted = new Uint32Array(sizeOf(module));
+    const sorted = new Uint32Array(weightCount(module));
     decodeGaps(measures[index].gaps, sorted);
     return Float64Array.from(score(new Float32Array(sorted.buffer)).subarray(starts[index], ends[index]));
   });
   const cuts = lowestIn(windows, removed - sumOf(starts, (start) => start));
-  const kept = modules.map((module, index) => sizeOf(module) - starts[index] - cuts[index]);
+  const kept = modules.map((module, index) => weightCount(module) - starts[index] - cuts[index]);
   return reported(problem, targetsKeeping(modules, kept, target));
 }

@@ -13,8 +13,8 @@ import { columnRange, type Matrix, rowRange } from "../../linalg/matrix.js";
 import { ascendingOrder, descendingOrder, pickColumns } from "../../linalg/permute.js";
 import { multiply } from "../../linalg/product.js";
 import { columnDots, norm, rowNorms, sum, total } from "../../linalg/reduce.js";
+import { weightCount } from "../../modules/module.js";
 import { range } from "../../modules/site.js";
-import { weightCount } from "../../plan/recipe.js";
 import { type Units, unitsOf } from "../../shrink/units.js";
 import { dampedCholesky } from "../damping.js";
 import type { Layer, ModuleShape } from "../layer.js";
@@ -23,7 +23,7 @@ import { wandaScores } from "../prune/wanda.js";
 import { removedCount } from "../select.js";
 import { activationScores, inputSizes, isRanked, type Retention, relaxedMask, retentionOf } from "../unit-scores.js";
 import { sumByUnit } from "../units.js";
-import { clamp, largestRemainder, reported, shiftToBudget, sizeOf } from "./budget.js";
+import { clamp, largestRemainder, reported, shiftToBudget } from "./budget.js";
 
 export const allocationOptions = {
   inputs: {
@@ -150,8 +150,8 @@ function withinBudget(family: readonly Sublayer[], raw: readonly number[], spars
   const most = Math.max(sparsity, Math.min(...family.map((one) => mostRemoved(one, cap) / one.count)));
   const shares = shiftToBudget(shapes, raw, sparsity, (value) => clamp(value, [0, most]));
   const amounts = shares.map((share, index) => share * family[index].count);
-  const costs = family.map(({ shape, count }) => sizeOf(shape) / count);
-  return largestRemainder(amounts, removedCount(sparsity, sumOf(shapes, sizeOf)), costs);
+  const costs = family.map(({ shape, count }) => weightCount(shape) / count);
+  return largestRemainder(amounts, removedCount(sparsity, sumOf(shapes, weightCount)), costs);
 }
 
 function byRanking(family: readonly Sublayer[], sparsity: number, cap: number): number[] {
@@ -212,7 +212,7 @@ export const structpruneAllocator = defineAllocator<typeof specs, Measure>({
   allocate(problem, options) {
     const { modules, measures, target, note } = problem;
     const sublayers = groupBy(modules.keys(), (index) => modules[index].sublayer).map((members): Sublayer => {
-      const shape = { ...modules[members[0]], rows: 1, cols: sumOf(members, (index) => sizeOf(modules[index])) };
+      const shape = { ...modules[members[0]], rows: 1, cols: sumOf(members, (index) => weightCount(modules[index])) };
       return { ...measures[members[0]], shape };
     });
     const shares = new Map<string | undefined, number>();

@@ -1,8 +1,9 @@
 import { SparsecError } from "../../../runtime/errors.js";
 import { sumOf } from "../../collections.js";
+import { weightCount } from "../../modules/module.js";
 import type { ModuleShape, Target } from "../layer.js";
 import { defineAllocator } from "../method.js";
-import { percent, reported, sizeOf, survivorCount, targetsKeeping } from "./budget.js";
+import { percent, reported, survivorCount, targetsKeeping } from "./budget.js";
 
 /** The least that Uniform+ keeps of the last linear module. */
 const LAST_KEPT = 0.2;
@@ -10,7 +11,11 @@ const LAST_KEPT = 0.2;
 function uniformPlus(modules: readonly ModuleShape[], target: Target): Target[] {
   const first = modules.find(({ kind }) => kind === "conv");
   const last = modules.findLast(({ kind }) => kind === "linear");
-  const [whole, firstSize, lastSize] = [sumOf(modules, sizeOf), first ? sizeOf(first) : 0, last ? sizeOf(last) : 0];
+  const [whole, firstSize, lastSize] = [
+    sumOf(modules, weightCount),
+    first ? weightCount(first) : 0,
+    last ? weightCount(last) : 0,
+  ];
   const spare = survivorCount(modules, target) - firstSize;
   if (spare < Math.floor(LAST_KEPT * lastSize)) {
     const most = percent(1 - (firstSize + LAST_KEPT * lastSize) / whole);
@@ -24,7 +29,7 @@ function uniformPlus(modules: readonly ModuleShape[], target: Target): Target[] 
   const lastKept = Math.max(common * lastSize, Math.min(spare, Math.ceil(LAST_KEPT * lastSize)));
   const density = (spare - lastKept) / (whole - firstSize - lastSize || 1);
   const kept = modules.map((module) =>
-    module === first ? firstSize : module === last ? lastKept : density * sizeOf(module),
+    module === first ? firstSize : module === last ? lastKept : density * weightCount(module),
   );
   return targetsKeeping(modules, kept, target);
 }

@@ -15,8 +15,9 @@ import { absolute, combine, maskedOut, shiftRows, subtract } from "../../linalg/
 import { type Matrix, zerosLike } from "../../linalg/matrix.js";
 import { Random } from "../../linalg/random.js";
 import { largestMagnitude, norm } from "../../linalg/reduce.js";
+import { weightCount } from "../../modules/module.js";
 import { Adam } from "../../train/adam.js";
-import { reported, sizeOf } from "../allocate/budget.js";
+import { reported } from "../allocate/budget.js";
 import { allocateByRank, rankingOf } from "../allocate/ranking.js";
 import type { ModuleShape, Target } from "../layer.js";
 import { definePruner, type LearningProblem } from "../method.js";
@@ -152,12 +153,12 @@ export function byThreshold(
   cap: number,
 ): Target[] {
   const rankings = scores.map((own) => rankingOf(own, (sorted) => sorted));
-  const most = modules.map((module) => Math.ceil(Math.max(cap, target.sparsity) * sizeOf(module) - 1e-6));
-  const targets = modules.map((module, at) => ({ ...target, sparsity: most[at] / sizeOf(module) }));
-  let [open, left] = [[...modules.keys()], removedCount(target.sparsity, sumOf(modules, sizeOf))];
+  const most = modules.map((module) => Math.ceil(Math.max(cap, target.sparsity) * weightCount(module) - 1e-6));
+  const targets = modules.map((module, at) => ({ ...target, sparsity: most[at] / weightCount(module) }));
+  let [open, left] = [[...modules.keys()], removedCount(target.sparsity, sumOf(modules, weightCount))];
   while (open.length > 0) {
     const members = open.map((at) => modules[at]);
-    const share = { ...target, sparsity: left / sumOf(members, sizeOf) };
+    const share = { ...target, sparsity: left / sumOf(members, weightCount) };
     const problem = { modules: members, measures: open.map((at) => rankings[at]), target: share, note: () => {} };
     const found = allocateByRank(problem, (sorted) => sorted);
     const over = open.filter((at, place) => found[place].sparsity > targets[at].sparsity);
