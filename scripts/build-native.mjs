@@ -32,11 +32,13 @@ const { values: options } = parseArgs({
 const objectFolder = join(options.out, "objects");
 
 const enable = (set) => features[set].map((feature) => `-m${feature}`);
-const avx512Macros = ["-DSPARSEC_AVX2", "-DSPARSEC_AVX512"];
+const wideMacros = ["-DSPARSEC_AVX2", "-DSPARSEC_AVX512"];
+const avx512Macros = [...wideMacros, "-DSPARSEC_AVX512_BYTES"];
 // GCC 12 warns about the deliberately undefined vectors in its own AVX-512 header.
 const quietUndefined = ["-Wno-unknown-warning-option", "-Wno-uninitialized", "-Wno-maybe-uninitialized"];
 const setFlags = {
   avx512: [...enable("avx512"), ...avx512Macros, ...quietUndefined],
+  avx512f: [...enable("avx512f"), ...wideMacros, ...quietUndefined],
   avx2: [...enable("avx2"), "-DSPARSEC_AVX2"],
   portable: [],
   // Inlining emulated intrinsics into unrolled loops takes minutes.

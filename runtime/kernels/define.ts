@@ -12,7 +12,7 @@ export interface ArrayType<Elements> {
 }
 
 export interface Backend {
-  /** `avx512`, `avx2`, `portable`, `wasm` or `scalar`. */
+  /** `avx512`, `avx512f`, `avx2`, `portable`, `wasm` or `scalar`. */
   readonly name: string;
   /** Fast forms by kernel name. A kernel that is missing here runs its twin. */
   readonly kernels: Readonly<Record<string, KernelFunction | undefined>>;

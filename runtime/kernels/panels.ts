@@ -19,7 +19,7 @@ export const layoutCodes = { dense: 0, bitmask: 1, windows: 2, pairs: 3, columns
 
 /**
  * What a backend can do with bytes in one instruction: nothing (SSE2), select them by their places at some cost
- * (WebAssembly), select them cheaply (AVX2, NEON), or also expand them by a mask (AVX-512). The first two convert
+ * (WebAssembly), select them cheaply (AVX2, NEON), or also expand them by a mask (VBMI2). The first two convert
  * float16 slowly.
  */
 export const shuffling = ["none", "swizzle", "select", "expand"] as const;

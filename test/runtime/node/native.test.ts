@@ -11,7 +11,7 @@ const node = (args, env = {}) =>
 test("the status accounts for every set", () => {
   const { active, unused } = kernelStatus();
   expect([active, ...unused.map(({ name }) => name)]).toEqual(
-    expect.arrayContaining(["avx512", "avx2", "portable", "wasm"]),
+    expect.arrayContaining(["avx512", "avx512f", "avx2", "portable", "wasm"]),
   );
 });
 
@@ -20,7 +20,7 @@ test("SPARSEC_KERNELS picks a set, and a wrong name is an error", () => {
   const run = (name) => node(["--import", "tsx", "-e", script], { SPARSEC_KERNELS: name });
   expect(run("scalar").stdout.trim()).toBe("scalar");
   expect(run("wasm").stdout.trim()).toBe("wasm");
-  expect(run("avx3").stderr).toContain("none of avx512, avx2, portable, wasm, scalar");
+  expect(run("avx3").stderr).toContain("none of avx512, avx512f, avx2, portable, wasm, scalar");
 });
 
 test("a missing compiler fails the build unless it is optional", () => {

@@ -43,9 +43,9 @@ SPARSEC_INLINE Rounding roundInputs(const float* source, size_t count, float lim
 }
 
 SPARSEC_INLINE Ints addInOrder(Ints sum, Ints term) {
-#if defined(SPARSEC_AVX2) && !defined(SPARSEC_AVX512)
+#if defined(SPARSEC_AVX2) && !defined(SPARSEC_AVX512_BYTES)
   // Left to itself, the compiler regroups an unrolled loop's additions and spills the sums.
-  asm("vpaddd %1, %0, %0" : "+x"(sum) : "x"(term));
+  asm("vpaddd %1, %0, %0" : "+v"(sum) : "v"(term));
   return sum;
 #else
   return sum + term;
@@ -83,8 +83,10 @@ struct WideDot {
   }
 
   static SPARSEC_INLINE Ints add(Ints weights, Ints inputs, Ints sum) {
-#if defined(SPARSEC_AVX512)
+#if defined(SPARSEC_AVX512_BYTES)
     return (Ints)_mm512_dpwssd_epi32((__m512i)sum, (__m512i)weights, (__m512i)inputs);
+#elif defined(SPARSEC_AVX512)
+    return addInOrder(sum, (Ints)_mm512_madd_epi16((__m512i)weights, (__m512i)inputs));
 #elif defined(SPARSEC_AVX2)
     return addInOrder(sum, (Ints)_mm256_madd_epi16((__m256i)weights, (__m256i)inputs));
 #elif defined(SPARSEC_WASM)
@@ -116,18 +118,18 @@ struct NarrowDot {
 
   static SPARSEC_INLINE Ints spread(Ints offsets) { return (Ints)((Vector<uint32_t>)(offsets & 0xff) * 0x01010101); }
 
-#if defined(SPARSEC_AVX512)
+#if defined(SPARSEC_AVX512_BYTES)
   // VNNI takes unsigned inputs. They are stored plus 128, and what that adds is taken off again: see `addExcess`.
   static constexpr bool biased = true;
 #else
   static constexpr bool biased = false;
 #endif
 
-#if defined(SPARSEC_AVX512) || (defined(__aarch64__) && !defined(SPARSEC_AVX2))
+#if defined(SPARSEC_AVX512_BYTES) || (defined(__aarch64__) && !defined(SPARSEC_AVX2))
   using Operand = Ints;
   static SPARSEC_INLINE Operand prepared(Ints codes) { return codes; }
   static SPARSEC_INLINE Ints add(Operand weights, Ints inputs, Ints sum) {
-#if defined(SPARSEC_AVX512)
+#if defined(SPARSEC_AVX512_BYTES)
     return (Ints)_mm512_dpbusd_epi32((__m512i)sum, (__m512i)inputs, (__m512i)weights);
 #elif defined(__ARM_FEATURE_DOTPROD)
     return (Ints)vdotq_s32((int32x4_t)sum, (int8x16_t)weights, (int8x16_t)inputs);
@@ -136,6 +138,19 @@ struct NarrowDot {
     return (Ints)vpadalq_s16(
         (int32x4_t)sum, vpaddq_s16(vmull_s8(vget_low_s8(first), vget_low_s8(second)), vmull_high_s8(first, second)));
 #endif
+  }
+#elif defined(SPARSEC_AVX512)
+  // As with AVX2 below, but a masked subtraction moves the sign.
+  struct Operand {
+    __m512i signs, sizes;
+    __mmask64 negative;
+  };
+  static SPARSEC_INLINE Operand prepared(Ints codes) {
+    return {(__m512i)codes, _mm512_abs_epi8((__m512i)codes), _mm512_movepi8_mask((__m512i)codes)};
+  }
+  static SPARSEC_INLINE Ints add(const Operand& weights, Ints inputs, Ints sum) {
+    const __m512i turned = _mm512_mask_sub_epi8((__m512i)inputs, weights.negative, __m512i{}, (__m512i)inputs);
+    return addInOrder(sum, (Ints)_mm512_madd_epi16(_mm512_maddubs_epi16(weights.sizes, turned), _mm512_set1_epi16(1)));
   }
 #elif defined(SPARSEC_AVX2)
   struct Operand {

@@ -145,8 +145,10 @@ SPARSEC_KERNEL(panelLookup);
 int byteShuffling() {
 #if defined(SPARSEC_WASM)
   return 1;
+#elif defined(SPARSEC_AVX512_BYTES)
+  return 3;
 #else
-  return !fastLookUp ? 0 : vectorBytes == 64 ? 3 : 2;
+  return fastLookUp ? 2 : 0;
 #endif
 }
 SPARSEC_KERNEL(byteShuffling);

@@ -75,7 +75,7 @@ template <class T, bool sparse> struct FloatReader : Stream<T, sparse> {
       if constexpr (sizeof(T) == 4)
         line[0][0] = (Ints)_mm512_maskz_expand_ps(bits, _mm512_loadu_ps(cells));
       else
-        line[0][0] = (Ints)_mm512_cvtph_ps(_mm256_maskz_expand_epi16(bits, _mm256_loadu_si256((const __m256i*)cells)));
+        line[0][0] = (Ints)_mm512_maskz_expand_ps(bits, loadHalves(cells));
       return;
 #else
       SPARSEC_UNROLL for (size_t half = 0; half < 2; half++) {
@@ -120,7 +120,7 @@ template <bool sparse> struct ByteReader : Stream<int8_t, sparse> {
     this->prefetch();
     const int8_t* cells = this->next;
     if constexpr (sparse) {
-#if defined(SPARSEC_AVX512)
+#if defined(SPARSEC_AVX512_BYTES)
       const uint64_t bits = readAs<uint64_t>(this->mask);
       line[0][0] = (Ints)_mm512_maskz_expand_epi8(bits, _mm512_loadu_si512(cells));
       this->mask += 8, this->next += countBits(bits);

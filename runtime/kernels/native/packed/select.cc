@@ -1,4 +1,4 @@
-// The product with records. Without AVX-512, expanding weights by a bitmask takes longer than reading them dense,
+// The product with records. Without VBMI2, expanding weights by a bitmask takes longer than reading them dense,
 // so here the weights stay packed and one shuffle picks the inputs of a whole vector of them.
 #include "activations.h"
 #include "stream.h"
@@ -9,9 +9,9 @@ namespace {
 
 constexpr size_t mostPlanes = 8;
 
-// One segment of one token as 8-bit codes. A longer code takes two planes: base * high + low. AVX2 multiplies a low
-// plane sooner if it runs from 0 to 128, which leaves 15 bits. Elsewhere it is signed too.
-constexpr bool unsignedLow = pieces == 2;
+// One segment of one token as 8-bit codes. A longer code takes two planes: base * high + low. Without VNNI, AVX
+// multiplies a low plane sooner if it runs from 0 to 128, which leaves 15 bits. Elsewhere it is signed too.
+constexpr bool unsignedLow = pieces > 1 && !NarrowDot::biased;
 constexpr int base = unsignedLow ? 129 : 255, lowMiddle = unsignedLow ? 64 : 0;
 
 struct Plane {
@@ -61,7 +61,10 @@ void fillPlanes(const float* source, size_t count, bool narrow, Plane* planes) {
 }
 
 [[maybe_unused]] SPARSEC_INLINE Ints addLowPlane(const NarrowDot::Operand& weights, Ints inputs, Ints sum) {
-#if defined(SPARSEC_AVX2) && !defined(SPARSEC_AVX512)
+#if defined(SPARSEC_AVX512) && !defined(SPARSEC_AVX512_BYTES)
+  return addInOrder(
+      sum, (Ints)_mm512_madd_epi16(_mm512_maddubs_epi16((__m512i)inputs, weights.signs), _mm512_set1_epi16(1)));
+#elif defined(SPARSEC_AVX2) && !defined(SPARSEC_AVX512)
   return addInOrder(
       sum, (Ints)_mm256_madd_epi16(_mm256_maddubs_epi16((__m256i)inputs, weights.signs), _mm256_set1_epi16(1)));
 #else
