@@ -6,7 +6,7 @@ import { planningCost } from "./budget/fit.js";
 import { groupBy, sumOf } from "./collections.js";
 import { plannedStorage } from "./delta/storage.js";
 import { measureSpeed, useThreads } from "./machine.js";
-import { searchesOf } from "./plan/budgets.js";
+import { learnersOf, searchesOf } from "./plan/budgets.js";
 import { jobCost, type PlanCost } from "./plan/cost.js";
 import { type Effort, effortOf } from "./plan/effort.js";
 import { type MemoryPlan, planMemory } from "./plan/memory.js";
@@ -63,12 +63,16 @@ function slowClauses(plan: Plan, effort: PlanCost, speed: number): Diagnostic[] 
     })),
   );
   const searches = searchesOf(plan).map((search) => ({ ...search, cost: search.trials * effort.trial }));
+  const learning = learnersOf(plan).flatMap(([{ prune }], index) =>
+    prune ? [{ clause: `prune ${prune.method.name}`, span: prune.span, cost: effort.learners[index] }] : [],
+  );
   const rotating = rotationSteps(plan).map((step) => ({
     clause: `rotate ${step.use.method.name}`,
     span: step.use.span,
     cost: rotationCost(plan, step, 0).solve,
   }));
-  return groupBy([...rotating, ...passes, ...searches], ({ span }) => span.start).flatMap((same): Diagnostic[] => {
+  const costs = [...rotating, ...passes, ...learning, ...searches];
+  return groupBy(costs, ({ span }) => span.start).flatMap((same): Diagnostic[] => {
     const seconds = sumOf(same, ({ cost }) => cost) / speed;
     const message = `${same[0].clause} is slow: about ${formatSeconds(seconds)} on this machine, besides calibration.`;
     return seconds < SLOW_SECONDS ? [] : [{ severity: "warning", code: "method-slow", span: same[0].span, message }];

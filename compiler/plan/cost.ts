@@ -60,8 +60,8 @@ export function walkCost(plan: Plan, tokens: number): number {
 }
 
 /** A pass forward and back costs three forward ones. */
-function learningCost(plan: Plan, tokensInSample: number): number {
-  return sumOf(learnersOf(plan), (recipes) => {
+function learningCosts(plan: Plan, tokensInSample: number): number[] {
+  return learnersOf(plan).map((recipes) => {
     const { prune } = recipes[0];
     const { steps = 0, length = 0, perWeight = 0 } = prune?.method.learning?.schedule(prune.options) ?? {};
     const own = perWeight * sumOf(recipes, ({ module }) => weightCount(module));
@@ -70,7 +70,8 @@ function learningCost(plan: Plan, tokensInSample: number): number {
 }
 
 export interface PlanCost {
-  /** The training runs of pruners that learn their scores. */
+  /** The training runs of pruners that learn their scores: each of `learnersOf`, and all together. */
+  readonly learners: readonly number[];
   readonly learn: number;
   /** The allocators' pass over the dense model. */
   readonly measure: number;
@@ -93,6 +94,7 @@ export function planCost(plan: Plan, data: { samples: number; tokens: number }):
   const trial = walkCost(plan, fitting * perSample) + forwardCost(plan.modules, heldOut * perSample);
   const trials = sumOf(searchesOf(plan), (search) => search.trials);
   const compress = walkCost(plan, data.tokens);
-  const learn = learningCost(plan, perSample);
-  return { learn, measure, trial, trials, compress, total: learn + measure + trials * trial + compress };
+  const learners = learningCosts(plan, perSample);
+  const learn = sumOf(learners, (cost) => cost);
+  return { learners, learn, measure, trial, trials, compress, total: learn + measure + trials * trial + compress };
 }

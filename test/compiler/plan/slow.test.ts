@@ -1,0 +1,25 @@
+import { expect, test } from "vitest";
+import { analyze } from "../../../compiler/analyze.js";
+import { effortOf } from "../../../compiler/plan/effort.js";
+import { previewOf } from "../../../compiler/preview.js";
+import { gpt2Spec, project } from "../../support/project.js";
+
+const folder = project();
+
+/** The warnings on a machine where the whole compile would take this long. */
+async function warningsAt(seconds, clauses) {
+  const text = gpt2Spec(`modules blocks.*.mlp.* { sparsity 50%; ${clauses} }`);
+  const analysis = await analyze({ text, directory: folder.path() }, {});
+  const effort = effortOf(analysis.plan, analysis.data, analysis.metrics, analysis.training);
+  const { diagnostics } = previewOf(analysis, effort, effort.total / seconds);
+  return diagnostics.filter(({ code }) => code === "method-slow").map(({ message }) => message.split(" is slow")[0]);
+}
+
+test.each([
+  ["prune admm(iterations: 5000)", "prune admm"],
+  ["allocate atp; prune wanda", "allocate atp"],
+  ["prune unipruning(steps: 5000)", "prune unipruning"],
+])("plan names the clause that takes the time in `%s`", async (clauses, slow) => {
+  expect(await warningsAt(600, clauses)).toEqual([slow]);
+  expect(await warningsAt(170, clauses)).toEqual([]);
+});
