@@ -10,11 +10,13 @@ export const MODEL: string = "hf:openai-community/gpt2";
 export interface Cell {
   readonly perplexity: number;
   readonly bytes: number;
+  /** Whether `bytes` is the plan's figure, and not that of the files. Such a cell is measured again. */
+  readonly planned?: boolean;
   /** CPU time of the compile alone, on one thread. A cell without it is measured again. */
   readonly coreSeconds?: number;
   /** Whether another cell's work was in the cache, so that the time is not that of a whole compile. */
   readonly reused?: boolean;
-  readonly peakBytes: number;
+  readonly peakBytes?: number;
   readonly machine: string;
   /** Tokens a second over the dense model's, both on our runtime. */
   readonly decoding?: number;

@@ -13,7 +13,7 @@ export function writePicture(cells: Readonly<Record<string, Cell | undefined>>):
       return cell ? [{ bytes: cell.bytes, value: cell.perplexity, label }] : [];
     });
   const [dense, int8, int4, pruned] = Object.values(wholeModels);
-  const half = ["sparsegpt", "alps"].map((name) => [`${name} 50%`, ruleOf(`prune ${name}`, "50%")]);
+  const half = ["sparsegpt", "admm"].map((name) => [`${name} 50%`, ruleOf(`prune ${name}`, "50%")]);
   const sparse = { ...Object.fromEntries(half), "dsf 50%": ruleOf("decompose dsf", "50%") };
   const sized = Object.fromEntries(targets.map((target) => [target[0], targetRules(target)[0]]));
   const { markup } = chart("GPT-2 perplexity (lower is better)", [

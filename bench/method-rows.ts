@@ -26,7 +26,15 @@ const pruners =
     " ",
   );
 const refiners = ["dsnot", "r2dsnot", "sparseswaps"];
-const allocators = ["global", "erk", "lamp", "owl", "lsa", "atp"];
+/** Each with a pruner that its paper pairs it with. */
+const allocators = {
+  global: "magnitude",
+  erk: "magnitude",
+  lamp: "magnitude",
+  owl: "wanda",
+  lsa: "wanda",
+  atp: "wanda",
+};
 const decompositions = ["svd", "cospadi", "dsf", "lestd"];
 const unstructured: readonly Setting[] = ["50%", "70%"];
 
@@ -35,7 +43,11 @@ export const rows: readonly Row[] = [
   { clauses: "prune structprune", settings: unstructured, decodes: true },
   ...refiners.map((name) => ({ clauses: `prune wanda; refine ${name}` })),
   { clauses: "prune wanda; reconstruct mrp" },
-  ...allocators.map((name) => ({ clauses: `allocate ${name}; prune sparsegpt` })),
+  // An allocator would turn 2:4 into mixed N:4, which is another pattern.
+  ...Object.entries(allocators).map(([name, pruner]) => ({
+    clauses: `allocate ${name}; prune ${pruner}`,
+    settings: unstructured,
+  })),
   { clauses: "allocate losscluster(exact: true); prune sparsegpt", settings: unstructured },
   { clauses: "rotate denoise; prune sparsegpt", decodes: true },
   ...decompositions.map((name) => ({ clauses: `decompose ${name}`, settings: unstructured, decodes: true })),

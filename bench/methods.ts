@@ -20,8 +20,10 @@ const decoded = rows.filter((row) => row.decodes);
 function writeTables(): void {
   const all = results.all();
   const score = (cell?: Cell): string => cell?.perplexity.toPrecision(cell.perplexity < 1e5 ? 5 : 3) ?? "";
-  const time = (cell?: Cell): string => (cell?.coreSeconds && !cell.reused ? `${cell.coreSeconds} s` : "");
-  const size = (cell?: Cell): string => (cell ? formatBytes(cell.bytes) : "");
+  const elsewhere = (cell: Cell): string => (cell.machine === all[""]?.machine ? "" : " †");
+  const time = (cell?: Cell): string =>
+    cell?.coreSeconds && !cell.reused ? `${cell.coreSeconds} s${elsewhere(cell)}` : "";
+  const size = (cell?: Cell): string => (cell ? `${cell.planned ? "≈" : ""}${formatBytes(cell.bytes)}` : "");
   const speed = (cell?: Cell): string => (cell?.decoding ? `${cell.decoding.toFixed(2)}x` : "");
   const linesOf = (some: typeof rows, show: (cell?: Cell) => string[]): string[][] =>
     some.flatMap(({ clauses }) => {
@@ -82,7 +84,8 @@ if (values.cell !== undefined) {
     matches,
   );
   if (values.fresh) rmSync(CACHES, { recursive: true, force: true });
-  const waiting = cells.filter((rules) => values.fresh || !results.all()[rules]?.coreSeconds);
+  const isWhole = (cell?: Cell): boolean => cell?.coreSeconds !== undefined && !cell.planned;
+  const waiting = cells.filter((rules) => values.fresh || !isWhole(results.all()[rules]));
   await Promise.all(Array.from({ length: Number(values.jobs ?? availableParallelism()) }, () => work(waiting)));
   for (const rules of toDecode.filter(matches)) await timeDecoding(rules);
   writeTables();

@@ -11,7 +11,7 @@ import type { Module } from "../modules/module.js";
 import { passesOf, type Recipe, type Use } from "./recipe.js";
 
 /** What a bare `sparsity` gets, with statistics to work from and without. */
-const DEFAULT_PRUNER = { calibrated: "alps", quick: "sparsegpt", units: "wanda", dataFree: "magnitude" } as const;
+const DEFAULT_PRUNER = { calibrated: "admm", quick: "sparsegpt", units: "wanda", dataFree: "magnitude" } as const;
 
 function defaultPruner({ quantize, allocate }: Recipe, target: Target, observable: boolean): string {
   if (!observable) return DEFAULT_PRUNER.dataFree;

@@ -4,8 +4,8 @@ import { gpt2Spec, project } from "../../support/project.js";
 const folder = project();
 
 test.each([
-  [gpt2Spec("modules blocks.0.mlp.* { sparsity 50% }"), "alps"],
-  [gpt2Spec("modules blocks.0.mlp.* { pattern 2:4; quantize int8 }"), "alps"],
+  [gpt2Spec("modules blocks.0.mlp.* { sparsity 50% }"), "admm"],
+  [gpt2Spec("modules blocks.0.mlp.* { pattern 2:4; quantize int8 }"), "admm"],
   [gpt2Spec("modules blocks.0.mlp.* { sparsity 50%; quantize int8(joint: true) }"), "sparsegpt"],
   [gpt2Spec("modules blocks.*.mlp.* { sparsity 50%; allocate atp }"), "sparsegpt"],
   [gpt2Spec("modules blocks.0.mlp.* { sparsity 50%; pattern neurons }"), "wanda"],
