@@ -4,13 +4,24 @@ import { dirname, join, relative } from "node:path";
 import { listFiles } from "../repository.js";
 import { COMMIT, isRemoteFile, type RemoteFile } from "./client.js";
 
+/** Moves a file to `path`, unless a whole copy got there first: another build may be reading that one. */
+export function placeOnce(temporary: string, path: string): void {
+  try {
+    fs.linkSync(temporary, path);
+  } catch {
+    // Either the path is taken, or the file system has no hard links.
+    if (sizeOnDisk(path) !== sizeOnDisk(temporary)) fs.renameSync(temporary, path);
+  }
+  fs.rmSync(temporary, { force: true });
+}
+
 /** Makes a file appear at `path` whole or not at all. */
-function publish(path: string, create: (temporary: string) => void): void {
+function publish(path: string, create: (temporary: string) => void, place: typeof placeOnce = fs.renameSync): void {
   fs.mkdirSync(dirname(path), { recursive: true });
   const temporary = `${path}.${randomUUID()}.tmp`;
   try {
     create(temporary);
-    fs.renameSync(temporary, path);
+    place(temporary, path);
   } finally {
     fs.rmSync(temporary, { force: true });
   }
@@ -77,13 +88,12 @@ export class HubCache {
 
   link(commit: string, file: RemoteFile): void {
     const path = this.snapshot(commit, file.name);
-    publish(path, (temporary) => {
-      try {
-        fs.symlinkSync(relative(dirname(path), this.blob(file)), temporary);
-      } catch {
-        fs.copyFileSync(this.blob(file), temporary, fs.constants.COPYFILE_FICLONE);
-      }
-    });
+    const blob = this.blob(file);
+    try {
+      publish(path, (temporary) => fs.symlinkSync(relative(dirname(path), blob), temporary));
+    } catch {
+      publish(path, (temporary) => fs.copyFileSync(blob, temporary, fs.constants.COPYFILE_FICLONE), placeOnce);
+    }
   }
 
   private listingPath(commit: string): string {

@@ -5,7 +5,7 @@ import { basename, dirname, join } from "node:path";
 import { SparsecError } from "../../../runtime/errors.js";
 import { isRunning } from "../../system.js";
 import type { ImportOptions } from "../imported.js";
-import { sizeOnDisk } from "./cache.js";
+import { placeOnce, sizeOnDisk } from "./cache.js";
 import type { HubClient, RemoteFile } from "./client.js";
 
 /** Longer than any stall or retry of a live download. */
@@ -72,7 +72,7 @@ export async function download(
     // The second round starts from nothing, in case the resumed part was at fault.
     for (let round = 0; round < 2; round++) {
       await client.retry(fetchRest);
-      if (await isIntact(partial, file)) return await rename(partial, blob);
+      if (await isIntact(partial, file)) return placeOnce(partial, blob);
       await rm(partial);
     }
   } finally {

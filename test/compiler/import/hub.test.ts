@@ -140,6 +140,23 @@ describe("downloads", () => {
     expect(cachedWeights().equals(weights)).toBe(true);
     expect(everything(cached()).filter((name) => /incomplete|tmp/.test(name))).toEqual([]);
   });
+
+  test.each([true, false])(
+    "a slower download leaves alone the file that another opened (links: %s)",
+    async (allowed) => {
+      links.allowed = allowed;
+      const held = new Promise((resolve) => answer(/^\/model.safetensors/, 1, resolve));
+      const slower = importModel("hf:owner/name");
+      const response = await held;
+      const quicker = await importModel("hf:owner/name");
+      response.end(weights);
+      const [late, early] = [await slower, quicker].map(({ model }) =>
+        Buffer.from(model.graph.initializers.get("transformer.wte.weight").bytes()),
+      );
+      expect(early.equals(late)).toBe(true);
+      expect(everything(cached()).filter((name) => /incomplete|tmp/.test(name))).toEqual([]);
+    },
+  );
 });
 
 describe("a bad connection", () => {
