@@ -1,6 +1,6 @@
 /** One cell of the methods table: GPT-2 compiled with some rules, then scored. */
 import { createHash } from "node:crypto";
-import { existsSync, rmSync } from "node:fs";
+import { rmSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { compile, evaluate } from "../compiler/index.js";
 import { dataFile, root } from "./harness.js";
@@ -24,11 +24,12 @@ export interface Cell {
 
 export const CACHES: string = join(root, "out", "methods", "caches");
 
-/** Targets share their sensitivities, and rotated cells their rotations: neither depends on the size or the pattern. */
-function cacheOf(rules: string): string | false {
-  const shared = ["target", "rotate"].find((word) => rules.includes(word));
-  return shared ? join(CACHES, shared) : false;
-}
+/** Cells with one of these words share a kind of cache entry, which does not depend on the size or the sparsity. */
+const sharedWork = [
+  { word: "target", kind: "sensitivity" },
+  { word: "rotate", kind: "rotation" },
+  { word: "unipruning", kind: "scores" },
+];
 
 export function artifactOf(rules: string): string {
   return join(root, "out", "methods", createHash("sha256").update(rules).digest("hex").slice(0, 12));
@@ -39,11 +40,12 @@ export async function measureCell(rules: string, keep: boolean): Promise<Cell> {
   const output = artifactOf(rules);
   const text = `model "${MODEL}"\ncalibrate text("c4-sample.txt", samples: 16, length: 1024)\n${rules}`;
   const directory = dirname(dataFile("c4-sample.txt"));
-  const cache = cacheOf(rules);
-  const reused = cache && existsSync(cache);
+  const shared = sharedWork.find(({ word }) => rules.includes(word));
+  const cache = shared ? join(CACHES, shared.word) : false;
   const before = process.cpuUsage();
   const report = await compile({ text, directory }, { output, threads: 1, cache });
   const { user, system } = process.cpuUsage(before);
+  const reused = shared && (report.cache?.[shared.kind]?.reused ?? 0) > 0;
   const peakBytes = process.resourceUsage().maxRSS * 1024;
   const perplexity = { file: dataFile("wikitext2-test.txt"), samples: 32, length: 1024 };
   const { metrics } = await evaluate(output, { metrics: { perplexity }, threads: 1 });
