@@ -15,7 +15,7 @@ export interface Row {
 export function ruleOf(clauses: string, setting: Setting): string {
   const rule = (modules: string, pattern = ""): string =>
     `modules blocks.*.${modules}.* { ${settings[setting]}; ${pattern}${clauses} }`;
-  const shrinks = clauses === "prune structprune";
+  const shrinks = clauses.startsWith("prune structprune");
   return shrinks ? `${rule("attn", "pattern heads; ")}\n${rule("mlp", "pattern neurons; ")}` : rule("{attn,mlp}");
 }
 
@@ -41,6 +41,7 @@ const unstructured: readonly Setting[] = ["50%", "70%"];
 export const rows: readonly Row[] = [
   ...pruners.map((name) => ({ clauses: `prune ${name}`, decodes: name === "sparsegpt" })),
   { clauses: "prune structprune", settings: unstructured, decodes: true },
+  { clauses: "prune structprune(allocation: uniform, rounds: 1)", settings: unstructured },
   ...refiners.map((name) => ({ clauses: `prune wanda; refine ${name}` })),
   { clauses: "prune wanda; reconstruct mrp" },
   // An allocator would turn 2:4 into mixed N:4, which is another pattern.
