@@ -47,7 +47,8 @@ void substituteBlock(size_t size, size_t count, AnyIn tIn, size_t tStride, bool 
         T* const own = b + first * (inRows ? bStride : 1);
         if (used < width) std::memset(tile.data, 0, size * width * sizeof(T));
         if (inRows) transposeBlock(own, bStride, used, size, tile.data, width);
-        for (size_t i = 0; !inRows && i < size; i++) std::memcpy(tile.data + i * width, own + i * bStride, used * sizeof(T));
+        for (size_t i = 0; !inRows && i < size; i++)
+          std::memcpy(tile.data + i * width, own + i * bStride, used * sizeof(T));
         for (size_t i = 0; i < size; i++) {
           const T* row = factor.data + i * size;
           Vector<T> rest[vectors];
@@ -62,7 +63,8 @@ void substituteBlock(size_t size, size_t count, AnyIn tIn, size_t tStride, bool 
             store(tile.data + place(i) * width + v * lanesOf<T>, rest[v] / row[i]);
         }
         if (inRows) transposeBlock(tile.data, width, size, used, own, bStride);
-        for (size_t i = 0; !inRows && i < size; i++) std::memcpy(own + i * bStride, tile.data + i * width, used * sizeof(T));
+        for (size_t i = 0; !inRows && i < size; i++)
+          std::memcpy(own + i * bStride, tile.data + i * width, used * sizeof(T));
       }
     });
   });
