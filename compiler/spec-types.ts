@@ -17,6 +17,7 @@ interface Entries {
   allocate: {
     atp: typeof import("./methods/allocate/atp.js").atp;
     erk: typeof import("./methods/allocate/erk.js").erk;
+    fisher: typeof import("./methods/allocate/fisher.js").fisher;
     global: typeof import("./methods/allocate/global.js").globalMagnitude;
     lamp: typeof import("./methods/allocate/lamp.js").lamp;
     losscluster: typeof import("./methods/allocate/losscluster.js").losscluster;
@@ -28,6 +29,7 @@ interface Entries {
   decompose: {
     cospadi: typeof import("./methods/decompose/cospadi.js").cospadi;
     dsf: typeof import("./methods/decompose/dsf.js").dsf;
+    fdsf: typeof import("./methods/decompose/fdsf.js").fdsf;
     lestd: typeof import("./methods/decompose/lestd.js").lestd;
     svd: typeof import("./methods/decompose/svd.js").svd;
   };

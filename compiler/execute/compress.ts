@@ -18,7 +18,7 @@ import { noTraining, type Trainings } from "../train/plan.js";
 import { walkAndRecover } from "../train/recover.js";
 import type { TrainingReport } from "../train/report.js";
 import { assertFinite } from "./error.js";
-import { learnScores } from "./learn.js";
+import { learnScores, measureCurvature } from "./learn.js";
 import { type Rotated, rotate } from "./rotate.js";
 import { keptMeasures, keptTrials } from "./searches.js";
 import { settle } from "./settle.js";
@@ -96,7 +96,8 @@ export async function compress(
     return { ...source, ...done, removals, training: training.trained ? [training.trained.report] : [] };
   }
   const supervision = { loss: defaultLoss(imported, data), labels: data?.labels, note };
-  const scored = await learnScores(plan, workload, supervision, task.part("learning scores", effort.learn));
+  const curved = await measureCurvature(plan, workload, task.part("measuring curvature", effort.curvature));
+  const scored = await learnScores(curved, workload, supervision, task.part("learning scores", effort.learn));
   const walk = { imported, model: source.model, plan: await settled(scored, workload, effort), workload, training };
   const walked = await walkAndRecover(walk, task.part("", effort.compress), task.part("", effort.recover));
   return { ...source, ...walked, removals, notes };

@@ -2,8 +2,8 @@ import { SparsecError } from "../../runtime/errors.js";
 import { ROWS_FOR_ERROR } from "../calibrate/accumulator.js";
 import { subtract } from "../linalg/entrywise.js";
 import { identity, type Matrix } from "../linalg/matrix.js";
-import { transposed } from "../linalg/product.js";
-import { norm } from "../linalg/reduce.js";
+import { multiply, transposed } from "../linalg/product.js";
+import { dot, norm } from "../linalg/reduce.js";
 import type { Layer } from "../methods/layer.js";
 import type { DecomposedFactor } from "../methods/method.js";
 import { applyFactor } from "./factor-layer.js";
@@ -22,7 +22,7 @@ export function measureError(
   layer: Layer,
   chain: readonly DecomposedFactor[],
 ): { error: number; errorOf: "outputs" | "weights" } {
-  const { weight, statistics } = layer;
+  const { weight, statistics, curvature } = layer;
   if (chain.length === 0) return { error: 0, errorOf: "weights" };
   if (statistics.tokens > 0) {
     const all = statistics.get("rows");
@@ -32,5 +32,8 @@ export function measureError(
     return { error, errorOf: "outputs" };
   }
   const product = chain.length === 1 ? chain[0].weight : transposed(chain.reduce(applyFactor, identity(weight.cols)));
-  return { error: relativeDistance(product, weight), errorOf: "weights" };
+  const energyOf = (matrix: Matrix): number => (curvature ? dot(multiply(matrix, curvature.input), matrix) : 0);
+  const energy = energyOf(weight);
+  if (energy <= 0) return { error: relativeDistance(product, weight), errorOf: "weights" };
+  return { error: Math.sqrt(Math.max(0, energyOf(subtract(product, weight))) / energy), errorOf: "outputs" };
 }

@@ -1,15 +1,17 @@
-/** Runs the pruners that learn scores from the whole model's gradients. The cache keeps them for other sparsities. */
+/** What methods learn from the whole model's gradients: scores and curvature. The cache keeps both for other sparsities. */
+import { activeBackend } from "../../runtime/kernels/define.js";
 import type { Model } from "../../runtime/onnx/ir.js";
 import { Tensor } from "../../runtime/tensor.js";
 import { groupBy } from "../collections.js";
 import { fixedSize } from "../data/inputs.js";
 import type { Feeds } from "../data/source.js";
+import { curvaturesOf } from "../gradient/curvature.js";
 import { moduleObjective } from "../gradient/modules.js";
 import type { Example, LossName } from "../gradient/objective.js";
 import type { Target } from "../methods/layer.js";
 import type { Learning, Pruner } from "../methods/method.js";
 import { range } from "../modules/site.js";
-import { learnersOf, revised } from "../plan/budgets.js";
+import { curvedOf, learnersOf, revised } from "../plan/budgets.js";
 import type { Plan, Recipe, Use } from "../plan/recipe.js";
 import type { Task } from "../progress.js";
 import type { Workload } from "./steps.js";
@@ -100,4 +102,16 @@ export async function learnScores(
     learned = revised(learned, changes);
   }
   return learned;
+}
+
+/** The plan with curvature on the recipes that read it. */
+export async function measureCurvature(plan: Plan, { model, samples }: Workload, task: Task): Promise<Plan> {
+  const modules = curvedOf(plan).map(({ module }) => module);
+  if (modules.length === 0) return plan;
+  const curvatures = await task.cache.remember(task.cache.key("curvature", model, samples, modules), () => {
+    activeBackend().setThreads(task.threads);
+    const examples = samples.map((feeds) => ({ feeds }));
+    return curvaturesOf(model, modules, examples, (share) => task.progress(share));
+  });
+  return revised(plan, new Map(modules.map((module, at) => [module, { curvature: curvatures[at] }])));
 }

@@ -25,9 +25,10 @@ export async function measureModules(
   const measures = new Map<Module, unknown>();
   await walkSteps(measuringPlan(plan), workload, task, (job, statistics) => {
     const { allocate, target } = job[0];
-    const layers = job.map(({ module }) =>
-      layerOf(module, statistics.get(module), (text) => note(`${module.name}: ${text}`)),
-    );
+    const layers = job.map(({ module, curvature }) => ({
+      ...layerOf(module, statistics.get(module), (text) => note(`${module.name}: ${text}`)),
+      curvature,
+    }));
     const results = (target && allocate?.method.measure?.(layers, target, allocate.options)) ?? [];
     for (const [member, { module }] of job.entries()) measures.set(module, results[member]);
     return [];

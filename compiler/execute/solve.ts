@@ -112,9 +112,10 @@ function solveTogether(job: Job, layers: readonly Layer[]): Finished[][] {
 
 export function solveJob(job: Job, statistics: ReadonlyMap<Module, Statistics>): Outcome[] {
   const notes = job.map(() => new Set<string>());
-  const layers = job.map(({ module, scores }, member) => ({
+  const layers = job.map(({ module, scores, curvature }, member) => ({
     ...layerOf(module, statistics.get(module), (text) => notes[member].add(text)),
     scores,
+    curvature,
   }));
   for (const [member, { module }] of job.entries()) {
     if (statistics.has(module) && (module.convolution?.groups ?? 1) > 1) {

@@ -7,19 +7,20 @@ import { floatsOf } from "../../runtime/ops/limits.js";
 import type { Value } from "../../runtime/value.js";
 import { fill, scale } from "../linalg/entrywise.js";
 import { type Matrix, matrixOf, rowRange, zerosLike } from "../linalg/matrix.js";
+import type { Random } from "../linalg/random.js";
 import { type Run, runsOf } from "./batches.js";
 import { findScores, type Scores } from "./head.js";
-import { countOf, softmaxLoss, squaredLoss, targetsOf } from "./losses.js";
-import { Network, type Observer, type Variable } from "./network.js";
+import { countOf, sampledGradient, softmaxLoss, squaredLoss, targetsOf } from "./losses.js";
+import { Network, type NetworkSettings, type Observer, type Variable } from "./network.js";
 import type { Example, LossName } from "./objective.js";
 import type { Trainable } from "./variables.js";
 
-interface LossSettings {
+interface LossSettings extends Pick<NetworkSettings, "training" | "probes" | "probe"> {
   readonly loss: LossName;
   /** What `distill` measures the distance from. */
   readonly teacher: Model;
-  /** BatchNorm uses each batch's own statistics. */
-  readonly training?: boolean;
+  /** Gives each row a random gradient in place of the loss's, so that no teacher runs. See `sampledGradient`. */
+  readonly sampler?: Random;
 }
 
 const rowsAtOnce = 384;
@@ -48,17 +49,21 @@ class Halves {
   readonly head: Network;
   readonly model: Model;
 
-  constructor({ model, variables, frozen }: Pick<Trainable, "model"> & Partial<Trainable>, training = false) {
+  constructor({ model, variables, frozen }: Pick<Trainable, "model"> & Partial<Trainable>, settings?: LossSettings) {
+    const { training, probes, probe } = settings ?? {};
     this.model = model;
     this.scores = findScores(model);
     const { hidden, output } = this.scores;
-    this.body = new Network(model, { outputs: [hidden], variables, frozen, training });
+    this.body = new Network(model, { outputs: [hidden], variables, frozen, training, probes, probe });
     this.head = new Network(model, {
       outputs: [output],
       variables,
       frozen,
       sources: variables && [hidden],
       known: [hidden],
+      probes,
+      // The body reports the value at which the halves meet.
+      probe: (name, gradient) => name !== hidden && probe?.(name, gradient),
     });
   }
 
@@ -93,8 +98,8 @@ export class LossGradient {
     private readonly trainable: Trainable,
     private readonly settings: LossSettings,
   ) {
-    this.student = new Halves(trainable, settings.training);
-    if (settings.loss === "distill") this.teacher = new Halves({ model: settings.teacher });
+    this.student = new Halves(trainable, settings);
+    if (settings.loss === "distill" && !settings.sampler) this.teacher = new Halves({ model: settings.teacher });
   }
 
   private taught(teacher: Halves, { examples }: Run): Matrix {
@@ -112,6 +117,8 @@ export class LossGradient {
   private rowLoss(scores: Matrix, reference: Matrix | undefined, targets: Int32Array): [number, Matrix] {
     if (this.buffer.length < scores.data.length) this.buffer = new Float32Array(scores.data.length);
     const gradient = { ...scores, data: this.buffer.subarray(0, scores.data.length) };
+    const { sampler } = this.settings;
+    if (sampler) return [0, sampledGradient(scores, this.student.scores.areLogits, targets, sampler, gradient)];
     const compares = reference && !this.student.scores.areLogits;
     return [
       compares ? squaredLoss(scores, reference, targets, gradient) : softmaxLoss(scores, reference, targets, gradient),
@@ -119,7 +126,8 @@ export class LossGradient {
     ];
   }
 
-  private add(run: Run, observe?: Observer): { sum: number; count: number } {
+  /** Adds one run's gradients to the variables', and gives its summed loss and the rows that count. */
+  add(run: Run, observe?: Observer): { sum: number; count: number } {
     const { student, teacher, settings } = this;
     const taught = teacher && this.taught(teacher, run);
     return student.body.run(

@@ -3,7 +3,8 @@ import { SparsecError } from "../../runtime/errors.js";
 import type { Value } from "../../runtime/value.js";
 import { gradientKernels } from "../kernels/gradient.js";
 import { assign, scale, scaleRows, subtract } from "../linalg/entrywise.js";
-import { columnRange, type Matrix, zeros } from "../linalg/matrix.js";
+import { columnRange, type Matrix, rowOf, zeros } from "../linalg/matrix.js";
+import type { Random } from "../linalg/random.js";
 import { dot, total } from "../linalg/reduce.js";
 import type { Run } from "./batches.js";
 import type { LossName } from "./objective.js";
@@ -84,6 +85,47 @@ export function squaredLoss(
   const loss = (weight * dot(gradient, gradient)) / output.cols;
   scale(gradient, (2 * weight) / output.cols, gradient);
   return loss;
+}
+
+/** From probabilities p to √p ε − p (√p · ε), with random signs ε. Its covariance is diag(p) − ppᵀ. */
+function spreadOverClasses(values: Float32Array, random: Random, roots: Float32Array): void {
+  let sum = 0;
+  for (let col = 0, bits = 0; col < values.length; col++, bits >>>= 1) {
+    if (col % 32 === 0) bits = random.integer(2 ** 32);
+    roots[col] = Math.sqrt(values[col]) * (2 * (bits & 1) - 1);
+    sum += roots[col];
+  }
+  for (let col = 0; col < values.length; col++) values[col] = roots[col] - sum * values[col];
+}
+
+/**
+ * A random gradient whose covariance is the curvature of `distill` where the models agree. Drawing a class from the
+ * logits has the same covariance, but leaves a confident model with no gradient in most rows. Rows with a negative
+ * target give zeros.
+ */
+export function sampledGradient(
+  output: Matrix,
+  areLogits: boolean,
+  targets: Int32Array,
+  random: Random,
+  gradient: Matrix,
+): Matrix {
+  const first = targets.map((target) => Math.min(target, 0));
+  if (areLogits) softmaxLoss(output, undefined, first, gradient);
+  const sign = (): number => (random.uniform() < 0.5 ? 1 : -1);
+  const roots = new Float32Array(output.cols);
+  for (const [row, target] of targets.entries()) {
+    const values = rowOf(gradient, row);
+    if (target < 0) values.fill(0);
+    else if (!areLogits) for (const col of values.keys()) values[col] = sign() * Math.sqrt(2 / output.cols);
+    else if (values.length === 1) values[0] = sign() * Math.sqrt(Math.max(0, values[0] * (1 - values[0])));
+    else {
+      // Without the first class as its target, the gradient is the probabilities.
+      values[0] = Math.max(0, values[0] + 1);
+      spreadOverClasses(values, random, roots);
+    }
+  }
+  return gradient;
 }
 
 export const countOf = (targets: Int32Array): number =>

@@ -8,7 +8,7 @@ import type { Value } from "../../runtime/value.js";
 import { add } from "../linalg/entrywise.js";
 import { type Matrix, matrixOf } from "../linalg/matrix.js";
 import { buildProgram, type Program, type ProgramSettings, type Step, widened } from "./program.js";
-import { type Derivative, zeroed } from "./rules/rule.js";
+import { zeroed } from "./rules/rule.js";
 
 /** A value of the graph that is trained. Both matrices are contiguous, and backward passes add to `gradient`. */
 export interface Variable {
@@ -17,11 +17,13 @@ export interface Variable {
   readonly gradient: Matrix;
 }
 
-interface NetworkSettings extends ProgramSettings {
+export interface NetworkSettings extends ProgramSettings {
   /** By the name of the value that each stands for. */
   readonly variables?: ReadonlyMap<string, Variable>;
   /** Variables that are read, but cost no gradient. */
   readonly frozen?: ReadonlySet<Variable>;
+  /** Sees the whole gradient of each of the `probes`, as a backward pass reaches it. */
+  readonly probe?: Observer;
 }
 
 export type Values = Readonly<Record<string, Value>>;
@@ -84,7 +86,7 @@ class Pass {
   }
 
   private forward(step: Step): void {
-    const { pool } = this.network;
+    const { pool, probes } = this.network;
     const { node, derivative, members = [] } = step;
     const inputs = node.inputs.map((name) => this.cell(name));
     let results: Value[] | undefined;
@@ -107,13 +109,17 @@ class Pass {
       .map(widened)
       .map((value, index) => {
         const name = node.outputs[index];
-        const cell: Cell = { value, active: derivative !== undefined && value.type === "float32" };
+        const wanted = derivative !== undefined || probes.has(name);
+        const cell: Cell = { value, active: wanted && value.type === "float32" };
         if (name === "") return cell;
         this.cells.set(name, Object.assign(cell, { block: pool.hold(value) }));
         this.observe?.(name, value);
         return cell;
       });
-    if (!derivative) return;
+    if (!derivative) {
+      if (outputs.some(({ active }) => active)) this.tape.push({ step, inputs, outputs, kept: [] });
+      return;
+    }
     const { keeps } = derivative;
     const needed = [
       ...inputs.filter((cell) => keeps === "inputs" || keeps === "both" || cell?.value.type !== "float32"),
@@ -136,10 +142,15 @@ class Pass {
   }
 
   private reverse({ step, inputs, outputs }: Entry): void {
-    const { allocate } = this.network.pool;
+    const { pool, probes, probe } = this.network;
+    const { allocate } = pool;
+    for (const [index, { gradient, value }] of outputs.entries()) {
+      const name = step.node.outputs[index];
+      if (gradient && probes.has(name)) probe?.(name, { ...gradient, dims: value.dims });
+    }
     const wanted = inputs.map((cell) => cell?.active);
-    if (!outputs.some(({ gradient }) => gradient)) return;
-    const partials = (step.derivative as Derivative).backward({
+    if (!step.derivative || !outputs.some(({ gradient }) => gradient)) return;
+    const partials = step.derivative.backward({
       inputs: inputs.map((cell) => cell?.value as Value),
       outputs: outputs.map(({ value }) => value),
       gradients: outputs.map(({ value, gradient }) => gradient ?? zeroed(value.dims, allocate)),
@@ -186,6 +197,8 @@ class Pass {
 export class Network {
   readonly program: Program;
   readonly outputs: readonly string[];
+  readonly probes: ReadonlySet<string>;
+  readonly probe?: Observer;
   readonly pool = new BufferPool();
   /** For each step, the values that no later step reads. */
   readonly dying: readonly string[][];
@@ -194,6 +207,8 @@ export class Network {
 
   constructor(model: Model, settings: NetworkSettings) {
     this.outputs = settings.outputs;
+    this.probes = settings.probes ?? new Set();
+    this.probe = settings.probe;
     this.variables = settings.variables ?? new Map();
     const trained = [...this.variables].flatMap(([name, variable]) => (settings.frozen?.has(variable) ? [] : name));
     this.sources = new Set([...(settings.sources ?? []), ...trained]);

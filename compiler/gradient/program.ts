@@ -41,6 +41,8 @@ export interface ProgramSettings {
   readonly known?: Iterable<string>;
   /** Values that are supplied and want a gradient. */
   readonly sources?: Iterable<string>;
+  /** Values that are computed and want a gradient. */
+  readonly probes?: ReadonlySet<string>;
   /** BatchNorm uses each batch's own statistics. */
   readonly training?: boolean;
 }
@@ -49,7 +51,7 @@ export interface Program {
   readonly inputs: readonly string[];
   readonly steps: readonly Step[];
   readonly constants: Constants;
-  /** The values that depend on a source. */
+  /** The values that depend on a source or a probe. */
   readonly active: ReadonlySet<string>;
 }
 
@@ -182,7 +184,7 @@ class Builder {
 /** Reads no weight. Throws a SparsecError with code `gradient-unsupported` for a node that has no rule. */
 export function buildProgram(
   whole: Model,
-  { outputs, known = [], sources = [], training = false }: ProgramSettings,
+  { outputs, known = [], sources = [], probes = new Set(), training = false }: ProgramSettings,
 ): Program {
   const active = new Set(sources);
   const supplied = new Set([...known, ...active]);
@@ -191,7 +193,12 @@ export function buildProgram(
   const builder = new Builder(model, supplied, active, training);
   const { constants } = builder;
   const nodes = model.graph.nodes.filter((node) => !builder.fold(node));
-  const steps = fused(nodes, outputs, constants, model.opsets.get("") ?? 1).flatMap((node) => builder.steps(node));
+  const visible = [...outputs, ...probes];
+  const steps = fused(nodes, visible, constants, model.opsets.get("") ?? 1).flatMap((node) => {
+    const own = builder.steps(node);
+    for (const name of node.outputs) if (probes.has(name)) active.add(name);
+    return own;
+  });
   const inputs = model.graph.inputs.map(({ name }) => name).filter((name) => !constants.has(name));
   return { inputs, steps, constants, active };
 }

@@ -37,6 +37,15 @@ export type ModuleShape = Pick<
   "name" | "kind" | "rows" | "cols" | "role" | "block" | "sublayer" | "heads" | "activation" | "convolution"
 >;
 
+/**
+ * The Fisher information of a weight in the dense model, as a Kronecker product: a change Δ moves the model's output
+ * by about tr(output Δ input Δᵀ) / 2, in the loss of `recover distill`. Both are symmetric, and `output` has trace 1.
+ */
+export interface Curvature {
+  readonly input: Matrix;
+  readonly output: Matrix;
+}
+
 export interface Layer {
   readonly module: ModuleShape;
   /** The dense weight, [out, in]. */
@@ -45,6 +54,8 @@ export interface Layer {
   readonly statistics: Statistics;
   /** What the pruner's `learning` gave for each weight. */
   readonly scores?: Matrix;
+  /** For a method that sets `curvature`. */
+  readonly curvature?: Curvature;
   /** Records something for the report, such as raised damping. */
   note(message: string): void;
 }

@@ -14,6 +14,8 @@ interface Versioned<Specs extends OptionSpecs> extends CatalogueEntry<Specs> {
 interface MethodBase<Specs extends OptionSpecs> extends Versioned<Specs> {
   /** The statistics it reads, of any module or of this one. A method that needs none works without calibration data. */
   needs(options: Options<Specs>, module?: ModuleShape): readonly StatisticName[];
+  /** It reads `Layer.curvature`, which takes one pass forwards and backwards over the calibration data. */
+  readonly curvature?: boolean;
   /** Its work on one module, in float32 matrix-product flops of equal duration, for the plan's estimate. */
   cost?(module: ModuleShape, target: Target, options: Options<Specs>): number;
   /** Why these options cannot work on this module, if they cannot. Reported before any work. */

@@ -57,7 +57,12 @@ function describe(unit: Unit, ties: Ties, shares: Shares): Module {
     })),
     outputs: sites.map(({ output }) => output.name),
     placement: {
-      sites: sites.map((one) => ({ key: one.key, path: branchPath(one), tensor: one.parts[0].dense?.tensor })),
+      sites: sites.map((one) => ({
+        key: one.key,
+        path: branchPath(one),
+        tensor: one.parts[0].dense?.tensor,
+        ...(one.kind === "linear" && one.operand === 0 && { onLeft: true }),
+      })),
       rows: rows.length < site.rows ? rows : undefined,
     },
     // Settled on first use, since confirming a tie reads both copies.

@@ -25,7 +25,13 @@ export interface ModuleInput {
 /** Where a module sits in the graph, for the rewriter. */
 export interface Placement {
   /** One for each node that applies it: the product's name, the branches around it, and the tensor it read. */
-  readonly sites: readonly { readonly key: string; readonly path: string; readonly tensor?: StoredTensor }[];
+  readonly sites: readonly {
+    readonly key: string;
+    readonly path: string;
+    readonly tensor?: StoredTensor;
+    /** The weight is a product's left operand, so the output axis is the last but one. */
+    readonly onLeft?: boolean;
+  }[];
   /** Its rows within a fused weight. Absent when it is the whole weight. */
   readonly rows?: readonly number[];
 }

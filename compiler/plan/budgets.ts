@@ -2,7 +2,7 @@
 import type { Span } from "../../dsl/spec.js";
 import { groupBy } from "../collections.js";
 import type { Module } from "../modules/module.js";
-import type { Plan, Recipe } from "./recipe.js";
+import { type Plan, passesOf, type Recipe } from "./recipe.js";
 import { schedule } from "./schedule.js";
 
 /** Recipes that share one allocated budget. */
@@ -19,6 +19,13 @@ export function configurationsOf(plan: Plan): Recipe[][] {
 export function learnersOf({ recipes }: Pick<Plan, "recipes">): Recipe[][] {
   return groupBy(recipes, ({ prune }) => (prune?.method.learning ? prune.span.start : undefined));
 }
+
+/** The first clause of a recipe that reads curvature. */
+export const curvatureReader = (recipe: Recipe) =>
+  [...passesOf(recipe), recipe.allocate].find((use) => use?.method.curvature);
+
+/** The recipes whose curvature is measured, all in one pass. */
+export const curvedOf = ({ recipes }: Pick<Plan, "recipes">): Recipe[] => recipes.filter(curvatureReader);
 
 /** The clauses that try whole-model candidates. */
 export function searchesOf(plan: Plan): { clause: string; span: Span; trials: number }[] {
@@ -41,7 +48,7 @@ export function splitForSearch(samples: number): { fitting: number; heldOut: num
 
 /** The pass over the dense model in which allocators measure their modules: a job for each budget and block. */
 export function measuringPlan(plan: Plan): Plan {
-  const recipes = plan.recipes.flatMap(({ module, span, target, budget, allocate }): Recipe[] =>
+  const recipes = plan.recipes.flatMap(({ module, span, target, budget, allocate, curvature }): Recipe[] =>
     allocate?.method.measure
       ? [
           {
@@ -50,6 +57,7 @@ export function measuringPlan(plan: Plan): Plan {
             target,
             budget,
             allocate,
+            curvature: allocate.method.curvature ? curvature : undefined,
             followers: [],
             needs: allocate.method.needs(allocate.options, module),
           },

@@ -2,7 +2,7 @@
 import { groupBy, sumOf } from "../collections.js";
 import type { Target } from "../methods/layer.js";
 import { type Module, weightCount } from "../modules/module.js";
-import { learnersOf, measuringPlan, searchesOf, splitForSearch } from "./budgets.js";
+import { curvedOf, learnersOf, measuringPlan, searchesOf, splitForSearch } from "./budgets.js";
 import { type Job, type Plan, passesOf, type Recipe } from "./recipe.js";
 
 /** Reading, checking, packing and writing one weight. */
@@ -69,7 +69,15 @@ function learningCosts(plan: Plan, tokensInSample: number): number[] {
   });
 }
 
+/** Without gradients of the weights, a pass forward and back costs two forward ones. */
+function curvatureCost(plan: Plan, tokens: number): number {
+  const sums = sumOf(curvedOf(plan), ({ module: { rows, cols } }) => 1.2 * tokens * (rows ** 2 + cols ** 2));
+  return sums > 0 ? sums + 2 * forwardCost(plan.modules, tokens) : 0;
+}
+
 export interface PlanCost {
+  /** The pass that measures curvature. */
+  readonly curvature: number;
   /** The training runs of pruners that learn their scores: each of `learnersOf`, and all together. */
   readonly learners: readonly number[];
   readonly learn: number;
@@ -96,5 +104,7 @@ export function planCost(plan: Plan, data: { samples: number; tokens: number }):
   const compress = walkCost(plan, data.tokens);
   const learners = learningCosts(plan, perSample);
   const learn = sumOf(learners, (cost) => cost);
-  return { learners, learn, measure, trial, trials, compress, total: learn + measure + trials * trial + compress };
+  const curvature = curvatureCost(plan, data.tokens);
+  const total = curvature + learn + measure + trials * trial + compress;
+  return { curvature, learners, learn, measure, trial, trials, compress, total };
 }

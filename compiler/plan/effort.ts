@@ -1,7 +1,7 @@
 import { sumOf } from "../collections.js";
 import type { PreparedData, PreparedMetric } from "../data/source.js";
 import { noTraining, recoveryCosts, type Trainings } from "../train/plan.js";
-import { measuringPlan, searchesOf } from "./budgets.js";
+import { curvedOf, measuringPlan, searchesOf } from "./budgets.js";
 import { forwardCost, type PlanCost, planCost } from "./cost.js";
 import type { Plan } from "./recipe.js";
 import { rotationSteps, rotationsCost } from "./rotation.js";
@@ -32,7 +32,7 @@ export function effortOf(
   const rotating = rotationSteps(plan).flatMap(({ requests }) => requests);
   const plans = plan.shrinking ? [plan.shrinking.plan, plan] : [plan];
   const recipes = plans.flatMap((one) => [...one.recipes, ...measuringPlan(one).recipes]);
-  const asks = [...rotating, ...recipes].some(({ needs }) => needs.length > 0);
+  const asks = [...rotating, ...recipes].some(({ needs }) => needs.length > 0) || curvedOf(plan).length > 0;
   const search = plan.delta?.search;
   const calibrates =
     data !== undefined && (asks || (search && !search.validation) || plans.flatMap(searchesOf).length > 0);

@@ -8,7 +8,7 @@ import { groupBy, sumOf } from "../collections.js";
 import { sweepCost } from "../methods/sweep.js";
 import { type Module, weightCount } from "../modules/module.js";
 import { formatBytes } from "../quantities.js";
-import { measuringPlan } from "./budgets.js";
+import { curvatureReader, curvedOf, measuringPlan } from "./budgets.js";
 import { NOTHING_REMOVED } from "./cost.js";
 import type { Effort } from "./effort.js";
 import { type Job, passesOf, type Recipe, type Step } from "./recipe.js";
@@ -71,7 +71,8 @@ function solvingBytes(job: Job): number {
     const bytes =
       measuring +
       (ROUNDING + (target ? PRUNING : 0)) * weightCount(module) +
-      (needs.includes("gram") ? FACTORING * module.cols ** 2 : 0);
+      (needs.includes("gram") ? FACTORING * module.cols ** 2 : 0) +
+      (curvatureReader(recipe) ? FACTORING * (module.rows ** 2 + module.cols ** 2) : 0);
     return work > ITERATING.sweeps * sweepCost(module) ? ITERATING.times * bytes : bytes;
   });
 }
@@ -99,6 +100,10 @@ function stepPhases({ label, jobs }: Step, modules: readonly Module[], tokens: n
   ];
 }
 
+/** What a backward pass keeps of one sample, with a copy of the modules' inputs. */
+const tapeBytes = (modules: readonly Module[], sampleTokens: number): number =>
+  8 * sampleTokens * sumOf(modules, ({ block, rows, cols }) => (block === undefined ? 0 : rows + cols));
+
 /** The work that runs the whole model at once. */
 function wholePhases({ spec, plan, dense, metrics }: Analysis, effort: Effort, sampleTokens: number): Phase[] {
   const windows = [...metrics.values()].map(({ tokens, provenance }) => tokens / Number(provenance.samples ?? tokens));
@@ -109,6 +114,7 @@ function wholePhases({ spec, plan, dense, metrics }: Analysis, effort: Effort, s
     { during: "writing calibration text", bytes: effort.load > 0 ? whole : 0 },
     { during: "searching", bytes: effort.trials > 0 || spec.target ? whole : 0 },
     { during: "checking the changed graph", bytes: plan.shrinking || plan.rotations?.length ? whole : 0 },
+    { during: "measuring curvature", bytes: effort.curvature > 0 ? whole + tapeBytes(dense, sampleTokens) : 0 },
     { during: "training", bytes: trains ? whole + TRAINING * sumOf(dense, weightCount) : 0 },
   ];
 }
@@ -132,6 +138,8 @@ export function planMemory(analysis: Analysis, effort: Effort, maxMemory?: numbe
   const { plan, dense, data } = analysis;
   const samples = Math.max(data?.samples ?? 1, 1);
   const plans = [plan.shrinking?.plan ?? [], plan].flat().flatMap((one) => [measuringPlan(one), one]);
+  // Curvature is held from when it is measured to the end.
+  const resident = PROCESS_BYTES + sumOf(curvedOf(plan), ({ module: { rows, cols } }) => 4 * (rows ** 2 + cols ** 2));
   const tables = effort.calibrates ? dense.filter(({ kind }) => kind === "embedding") : [];
   const phases = [
     { during: "looking up tokens", bytes: runningBytes(tables, 0) },
@@ -142,9 +150,9 @@ export function planMemory(analysis: Analysis, effort: Effort, maxMemory?: numbe
     (highest, phase) => (phase.bytes > highest.bytes ? phase : highest),
     walking,
   );
-  if (PROCESS_BYTES + most.bytes > limit) {
+  if (resident + most.bytes > limit) {
     const allowed = maxMemory === undefined ? "this machine has" : "the limit is";
-    const needed = formatBytes(PROCESS_BYTES + most.bytes);
+    const needed = formatBytes(resident + most.bytes);
     const message = `This compile needs about ${needed} of memory while ${most.during}, and ${allowed} ${formatBytes(limit)}.`;
     const change =
       most === walking
@@ -153,11 +161,11 @@ export function planMemory(analysis: Analysis, effort: Effort, maxMemory?: numbe
     throw new SparsecError("memory-exceeded", message, `${change}, or set a higher --max-memory.`);
   }
   const wanted = activationBytes(dense, plan.recipes, effort.rows);
-  const activations = Math.floor(limit - PROCESS_BYTES - walking.bytes);
+  const activations = Math.floor(limit - resident - walking.bytes);
   const held = Math.min(wanted, activations);
   const top = walking.bytes + held > most.bytes ? { ...walking, bytes: walking.bytes + held } : most;
   return {
-    peak: Math.round(PROCESS_BYTES + top.bytes),
+    peak: Math.round(resident + top.bytes),
     during: top.during,
     limit,
     activations,

@@ -8,7 +8,7 @@ import { rewriteModel } from "../emit/rewrite.js";
 import { checkGradients } from "../gradient/modules.js";
 import type { Factor, Module } from "../modules/module.js";
 import { formatBytes, formatNames } from "../quantities.js";
-import { learnersOf } from "./budgets.js";
+import { curvatureReader, curvedOf, learnersOf } from "./budgets.js";
 import { NOTHING_REMOVED } from "./cost.js";
 import { passesOf, type Recipe } from "./recipe.js";
 import { decompositionSets, groupJobs } from "./schedule.js";
@@ -28,7 +28,7 @@ function* dataFaults(recipe: Recipe, calibrated: boolean): Generator<Fault> {
   const { module, target = NOTHING_REMOVED } = recipe;
   for (const { method, options, span } of [...passesOf(recipe), ...(recipe.allocate ? [recipe.allocate] : [])]) {
     const clause = `${method.stage} ${method.name}`;
-    const reads = method.needs(options, module).length > 0;
+    const reads = method.needs(options, module).length > 0 || method.curvature;
     const searches = "trials" in method && (method.trials?.([module], target, options) ?? 0) > 0;
     if ((reads || searches) && !calibrated) {
       yield { code: "calibration-missing", span, cause: `${clause} needs calibration data`, hint: NEEDS_CALIBRATE };
@@ -95,6 +95,10 @@ export function rewriteDiagnostics(model: Model, recipes: readonly Recipe[]): Di
       ),
     ),
   );
+  const curved = curvedOf({ recipes }).filter(({ module }) => module.kind !== "embedding");
+  const modules = curved.map(({ module }) => module);
+  const span = curved[0] && curvatureReader(curved[0])?.span;
+  if (span) gradients.push(...refusalAt(span, () => checkGradients(model, modules)));
   return [...gradients, ...reshapingDiagnostics(model, recipes)];
 }
 

@@ -41,6 +41,9 @@ describe("a decomposed model", () => {
     ["gpt2", "decompose dsf"],
     ["gpt2", "decompose dsf(mask: shared); quantize int8"],
     ["gpt2", "decompose dsf; quantize int4(group: 16); allocate erk"],
+    ["gpt2", "decompose fdsf"],
+    ["llama", "decompose fdsf; quantize int8; allocate fisher"],
+    ["resnet", "decompose fdsf(iterations: 10); allocate fisher"],
     ["gpt2", "decompose cospadi; quantize f16"],
     ["gpt2", "decompose cospadi(share: 2); quantize int4; allocate owl"],
     ["llama", "decompose svd(whiten: false); quantize int4; allocate lsa"],
@@ -114,16 +117,41 @@ describe("a decomposed model", () => {
     },
   );
 
-  test.each(["dsf", "cospadi"])("by %s has the same bytes whatever the thread count", async (method) => {
+  test.each(["dsf", "fdsf", "cospadi"])("by %s has the same bytes whatever the thread count", async (method) => {
     const spec = specOf("gpt2", `sparsity 50%; decompose ${method}`);
     const [one, two] = [await folder.compile(spec, { threads: 1 }), await folder.compile(spec, { threads: 2 })];
     expect(readFileSync(one.file).equals(readFileSync(two.file))).toBe(true);
   });
 
-  test.each(["svd", "dsf", "cospadi"])("is refused when %s has no room for its factors", async (method) => {
+  test.each(["svd", "dsf", "fdsf", "cospadi"])("is refused when %s has no room for its factors", async (method) => {
     const compiling = folder.compile(specOf("gpt2", `sparsity 98%; decompose ${method}`));
     await expect(compiling).rejects.toThrow(
       /smallest factors of a 32 x 32 weight hold \d+ values; use a sparsity of at most/,
     );
+  });
+});
+
+describe("methods that read curvature", () => {
+  test.each(["decompose fdsf", "allocate fisher; prune magnitude"])("%s needs data and inputs", async (clauses) => {
+    const rule = (modules) => `modules ${modules} { sparsity 50%; ${clauses} }`;
+    await expect(folder.compile(`model "gpt2"\n${rule("blocks.*.mlp.*")}`)).rejects.toThrow(/needs calibration data/);
+    await expect(folder.compile(gpt2Spec(rule("embed.positions")))).rejects.toThrow(/a lookup table has none/);
+  });
+
+  test("bring a trained model closer to the dense one than dsf does", async () => {
+    const divergence = async (clauses) => {
+      const rule = `modules blocks.*.{attn,mlp}.* { sparsity 70%; ${clauses} }`;
+      const recover = "recover distill(self(samples: 16, length: 128, seed: 9), steps: 1, batch: 16)";
+      const spec = `model "bundled:tiny"\ncalibrate self(samples: 64, length: 128)\n${rule}\n${recover}`;
+      // The first step's loss is the divergence before any training, on text that the solvers have not seen.
+      return (await folder.compile(spec)).report.training[0].curves[0].losses[0];
+    };
+    const [plain, weighted, allocated] = [
+      await divergence("decompose dsf"),
+      await divergence("decompose fdsf"),
+      await divergence("allocate fisher; decompose fdsf"),
+    ];
+    expect(weighted).toBeLessThan(0.5 * plain);
+    expect(allocated).toBeLessThan(weighted);
   });
 });

@@ -1,4 +1,5 @@
 /** Layers for solver tests, with every statistic computed by plain loops from raw activations. */
+import { toFloat32 } from "../../compiler/linalg/entrywise.js";
 import { zeros64 } from "../../compiler/linalg/matrix.js";
 import { Random } from "../../compiler/linalg/random.js";
 import { at, naiveProduct, naiveTranspose, tabulate, tabulate32 } from "./matrices.js";
@@ -50,7 +51,8 @@ export function statisticsOf(inputs, { denseInputs = inputs, needs = undefined }
 
 /**
  * A layer from a [out, in] weight and [tokens, in] inputs. Its notes collect in `notes`.
- * `extras` may hold `module` (fields to override), `bias`, `statistics` (to share), and the options of `statisticsOf`.
+ * `extras` may hold `module` (fields to override), `bias`, `statistics` (to share), `gradients` ([tokens, out], for the
+ * curvature), and the options of `statisticsOf`.
  */
 export function layerOf(weight, inputs, extras = {}) {
   const notes = [];
@@ -59,6 +61,11 @@ export function layerOf(weight, inputs, extras = {}) {
     weight,
     bias: extras.bias,
     statistics: extras.statistics ?? statisticsOf(inputs, extras),
+    get curvature() {
+      const { gradients = orthogonalInputs(Array(weight.rows).fill(1)) } = extras;
+      const [input, output] = [inputs, gradients].map((rows) => toFloat32(meanProduct(rows, rows)));
+      return { input, output };
+    },
     note: (message) => notes.push(message),
     notes,
     inputs,
@@ -94,6 +101,14 @@ export function outputError(layer, weight) {
     for (let j = 0; j < weight.cols; j++) change.data[j * weight.rows + i] = at(weight, i, j) - at(layer.weight, i, j);
   }
   return naiveProduct(layer.inputs, change).data.reduce((sum, value) => sum + value * value, 0) / layer.inputs.rows;
+}
+
+/** tr(GΔHΔᵀ), with G and H the layer's curvature. */
+export function curvatureLoss(layer, weight) {
+  const { input, output } = layer.curvature;
+  const change = tabulate(weight.rows, weight.cols, (i, j) => at(weight, i, j) - at(layer.weight, i, j));
+  const weighted = naiveProduct(naiveProduct(output, change), input);
+  return change.data.reduce((sum, value, index) => sum + value * weighted.data[index], 0);
 }
 
 /** A method's options as the checker would fill them in. */

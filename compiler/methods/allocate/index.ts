@@ -1,6 +1,7 @@
 import type { Allocator } from "../method.js";
 import { atp } from "./atp.js";
 import { erk } from "./erk.js";
+import { fisher } from "./fisher.js";
 import { globalMagnitude } from "./global.js";
 import { lamp } from "./lamp.js";
 import { losscluster } from "./losscluster.js";
@@ -18,5 +19,6 @@ export const allocators: readonly Allocator[] = [
   lsa,
   atp,
   losscluster,
+  fisher,
   structpruneAllocator,
 ];

@@ -1,7 +1,7 @@
 /** What the two-factor decompositions have in common: their budget, and the form in which they hand factors over. */
 import { scaleColumns, scaleRows } from "../../linalg/entrywise.js";
 import { columnNorms } from "../../linalg/reduce.js";
-import type { DecomposedFactor } from "../method.js";
+import type { DecomposedFactor, FactorShape } from "../method.js";
 import { removedCount } from "../select.js";
 
 /** W ≈ output · input. */
@@ -18,6 +18,18 @@ export interface Size {
 /** The values that the factors may hold: as many as pruning would keep. */
 export const valueBudget = ({ rows, cols }: Size, sparsity: number): number =>
   rows * cols - removedCount(sparsity, rows * cols);
+
+/** A square factor on the shorter side and one of the weight's own shape, in the order they meet the input. */
+export function squareAndWide(
+  { rows, cols }: Size,
+  counts: { readonly square: number; readonly wide: number },
+  sharedMask?: string,
+): FactorShape[] {
+  const side = Math.min(rows, cols);
+  const square = { rows: side, cols: side, kept: counts.square, sharedMask };
+  const wide = { rows, cols, kept: counts.wide };
+  return rows >= cols ? [square, wide] : [wide, square];
+}
 
 /** For `refuse`. */
 export function budgetTooSmall(size: Size, sparsity: number, least: number): string | undefined {

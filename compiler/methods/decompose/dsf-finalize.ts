@@ -10,7 +10,7 @@ import type { Pruned } from "../method.js";
 import { SparseFit, shiftedInverse, transposedSparse } from "./sparse-fit.js";
 
 /** Energies that are safe to divide by. A floor only slows the steps on a channel that is nearly dead. */
-function floored(energies: Float64Array): Float64Array {
+export function floored(energies: Float64Array): Float64Array {
   const least = (1e-6 * total(energies)) / energies.length || 1;
   return energies.map((energy) => Math.max(energy, least));
 }

@@ -14,7 +14,7 @@ import { transposed } from "../../linalg/product.js";
 import { Random } from "../../linalg/random.js";
 import type { Layer, ModuleShape } from "../layer.js";
 import { defineDecomposer, type FactorShape, type Pruned } from "../method.js";
-import { balanced, budgetTooSmall, type FactorPair, valueBudget } from "./chain.js";
+import { balanced, budgetTooSmall, type FactorPair, squareAndWide, valueBudget } from "./chain.js";
 import { finalizeInput, finalizeOutput } from "./dsf-finalize.js";
 import { type Projection, projectOntoFactors } from "./dsf-project.js";
 import { transposedSparse } from "./sparse-fit.js";
@@ -128,13 +128,10 @@ function factorize(layer: Layer, sparsity: number, given: Given): FactorPair {
 }
 
 function shapesOf(module: ModuleShape, sparsity: number, given: Given): FactorShape[] {
-  const { rows, cols } = module;
-  const side = Math.min(rows, cols);
+  const side = Math.min(module.rows, module.cols);
   const counts = countsOf(module, sparsity, given);
   const sharedMask = given.mask === "shared" ? maskName(side, counts.square, given.seed) : undefined;
-  const square = { rows: side, cols: side, kept: counts.square, sharedMask };
-  const wide = { rows, cols, kept: counts.wide };
-  return rows >= cols ? [square, wide] : [wide, square];
+  return squareAndWide(module, counts, sharedMask);
 }
 
 export const dsf = defineDecomposer({

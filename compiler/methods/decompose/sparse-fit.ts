@@ -15,6 +15,12 @@ import { multiply, transposed } from "../../linalg/product.js";
 import { solveTriangularInPlace } from "../../linalg/triangular.js";
 import type { Pruned } from "../method.js";
 
+/** Sets `mask` at the `count` largest of `values`, with rows weighed by `norms`. It overwrites `work`. */
+export function keepLargest(values: Matrix, norms: Float64Array, count: number, mask: Uint8Array, work: Matrix): void {
+  weightedMagnitudes(values.rows, values.cols, values.data, norms, work.data);
+  selectOverall(mask.length, work.data, mask.length - count, mask);
+}
+
 /** Each step is: solve for V from `side` and add it to `dual`; perhaps `select`; `project`. */
 export class SparseFit {
   readonly dual: Matrix;
@@ -40,9 +46,7 @@ export class SparseFit {
 
   /** Keeps the `count` largest of V + U, with rows weighed by `norms`. */
   select(count: number, norms: Float64Array): void {
-    const { dual, side, mask } = this;
-    weightedMagnitudes(dual.rows, dual.cols, dual.data, norms, side.data);
-    selectOverall(mask.length, side.data, mask.length - count, mask);
+    keepLargest(this.dual, norms, count, this.mask, this.side);
   }
 
   /** Splits V + U into Z and the next U, and sets `side` for the next step. */

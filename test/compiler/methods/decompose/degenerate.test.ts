@@ -2,6 +2,7 @@ import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { cospadi } from "../../../../compiler/methods/decompose/cospadi.js";
 import { dsf } from "../../../../compiler/methods/decompose/dsf.js";
+import { fdsf } from "../../../../compiler/methods/decompose/fdsf.js";
 import { svd } from "../../../../compiler/methods/decompose/svd.js";
 import { factorsOf, keptIn } from "../../../support/factors.js";
 import { layerOf, optionsOf, outputError, randomLayer, unstructured } from "../../../support/layers.js";
@@ -48,6 +49,7 @@ describe.each([
   ["svd", svd, {}],
   ["dsf", dsf, { finalize: "both" }],
   ["dsf with a shared mask", dsf, { mask: "shared" }],
+  ["fdsf", fdsf, {}],
   ["cospadi", cospadi, {}],
   ["cospadi by thresholding", cospadi, { coding: "threshold", start: "rows" }],
 ])("%s", (_, method, given) => {

@@ -1,0 +1,131 @@
+/**
+ * How much the model's output minds a change in each module's weight. With x a row of a module's input, and g the
+ * gradient that `sampledGradient` leaves at its output, a change Δ costs about the mean of
+ * (gᵀΔx)² / 2. That is split into two matrices: the directions of g, and x weighted by |g|². The weights go with x
+ * because a few tokens, such as the first, can have most of the gradient, and an input that is unlike the others.
+ */
+import type { Model } from "../../runtime/onnx/ir.js";
+import { floatsOf } from "../../runtime/ops/limits.js";
+import { Tensor } from "../../runtime/tensor.js";
+import type { Value } from "../../runtime/value.js";
+import { inputRows } from "../calibrate/input-rows.js";
+import { groupBy } from "../collections.js";
+import { collectGarbage } from "../garbage.js";
+import { mirrorLower, scale, scaleRows } from "../linalg/entrywise.js";
+import { columnRange, diagonal, type Matrix, matrixOf, zeros } from "../linalg/matrix.js";
+import { submatrix } from "../linalg/permute.js";
+import { multiply, transposed } from "../linalg/product.js";
+import { Random } from "../linalg/random.js";
+import { rowNorms, total } from "../linalg/reduce.js";
+import type { Curvature } from "../methods/layer.js";
+import type { Module } from "../modules/module.js";
+import { runsOf } from "./batches.js";
+import { LossGradient } from "./loss-gradient.js";
+import type { Example } from "./objective.js";
+
+/** A gradient this far below the root mean square of its run is too faint to have its direction count in full. */
+const faint = 0.1;
+
+/** The gradient at one of a module's sites, as [tokens, out] rows. */
+function* outputRows(module: Module, site: number, gradient: Value): Generator<Matrix, undefined> {
+  const { dims } = gradient;
+  const data = floatsOf(gradient);
+  const { sites, rows: own } = module.placement ?? {};
+  const axis = module.convolution ? 1 : Math.max(0, dims.length - (sites?.[site].onLeft ? 2 : 1));
+  const width = dims[axis];
+  const after = dims.slice(axis + 1).reduce((product, size) => product * size, 1);
+  const ownColumns = (rows: Matrix): Matrix => {
+    if (!own) return rows;
+    const isRun = own.every((row, at) => row === own[0] + at);
+    return isRun ? columnRange(rows, own[0], own[0] + own.length) : submatrix(rows, undefined, Int32Array.from(own));
+  };
+  if (after === 1) yield ownColumns(matrixOf(data.length / width, width, data));
+  else {
+    for (let start = 0; start < data.length; start += width * after) {
+      yield ownColumns(transposed(matrixOf(width, after, data.subarray(start, start + width * after))));
+    }
+  }
+}
+
+/** Adds the Gram matrix of `rows`, each times its factor, to the lower triangle of `sum`. */
+function addWeighted(sum: Matrix, rows: Matrix, factors: Float64Array): void {
+  const weighted = scaleRows(rows, factors);
+  multiply(weighted, weighted, { transposeA: true, lowerOnly: true, beta: 1, into: sum });
+}
+
+/** One place where a module is applied, during one run. */
+class Site {
+  private readonly weights: number[] = [];
+
+  constructor(
+    private readonly module: Module,
+    private readonly index: number,
+    private readonly sums: Curvature,
+  ) {}
+
+  get input(): string {
+    return this.module.inputs[this.index].value;
+  }
+
+  get output(): string {
+    return this.module.outputs[this.index];
+  }
+
+  /** A head's gradient comes a few rows at a time. */
+  addGradient(gradient: Value): void {
+    for (const rows of outputRows(this.module, this.index, gradient)) {
+      const norms = rowNorms(rows);
+      const floor = faint * Math.sqrt(total(norms.map((norm) => norm ** 2)) / norms.length);
+      const weights = norms.map((norm) => (norm === 0 ? 0 : Math.hypot(norm, floor)));
+      const inverses = weights.map((weight) => (weight < 1e-30 ? 0 : 1 / weight));
+      addWeighted(this.sums.output, rows, inverses);
+      for (const weight of weights) this.weights.push(weight);
+    }
+  }
+
+  finishRun(input: Tensor | undefined): void {
+    const weights = Float64Array.from(this.weights.splice(0));
+    if (!input || weights.length === 0) return;
+    let start = 0;
+    for (const rows of inputRows(this.module, this.module.inputs[this.index], { [this.input]: input }, {})) {
+      addWeighted(this.sums.input, rows, weights.subarray(start, start + rows.rows));
+      start += rows.rows;
+    }
+  }
+}
+
+/** `model` has no branches that hold modules; see `takenBranches`. No module is a table or a grouped convolution. */
+export async function curvaturesOf(
+  model: Model,
+  modules: readonly Module[],
+  examples: readonly Example[],
+  progress: (share: number) => Promise<void>,
+): Promise<Curvature[]> {
+  const sums = modules.map(({ rows, cols }) => ({ input: zeros(cols, cols), output: zeros(rows, rows) }));
+  const sites = modules.flatMap((module, at) => module.outputs.map((_, index) => new Site(module, index, sums[at])));
+  const byOutput = new Map(groupBy(sites, ({ output }) => output).map((same) => [same[0].output, same]));
+  const probe = (name: string, gradient: Value): void => {
+    for (const site of byOutput.get(name) ?? []) site.addGradient(gradient);
+  };
+  const loss = new LossGradient(
+    { model, variables: new Map() },
+    { loss: "distill", teacher: model, sampler: new Random("curvature"), probes: new Set(byOutput.keys()), probe },
+  );
+  const wanted = new Set(sites.map(({ input }) => input));
+  const runs = runsOf(model, examples);
+  let count = 0;
+  for (const [index, run] of runs.entries()) {
+    const inputs = new Map<string, Tensor>();
+    count += loss.add(run, (name, value) => {
+      if (wanted.has(name)) inputs.set(name, new Tensor("float32", floatsOf(value).slice(), value.dims));
+    }).count;
+    for (const site of sites) site.finishRun(inputs.get(site.input));
+    inputs.clear();
+    collectGarbage();
+    await progress((index + 1) / runs.length);
+  }
+  return sums.map(({ input, output }) => ({
+    input: scale(mirrorLower(input), 1 / Math.max(count, 1), input),
+    output: scale(mirrorLower(output), 1 / (total(diagonal(output)) || 1), output),
+  }));
+}

@@ -1,0 +1,75 @@
+/**
+ * Reverse water-filling. In the metric of its curvature a weight is a set of independent directions, and the loss
+ * in each falls exponentially with the share of values that it keeps. The best split leaves all with equal loss.
+ */
+import { sumOf } from "../../collections.js";
+import { cholesky } from "../../linalg/cholesky.js";
+import { eigh } from "../../linalg/eigh.js";
+import { keepTriangle, scale, toFloat64 } from "../../linalg/entrywise.js";
+import type { Matrix64 } from "../../linalg/matrix.js";
+import { multiply, transposed } from "../../linalg/product.js";
+import { unitScale } from "../../linalg/reduce.js";
+import { weightCount } from "../../modules/module.js";
+import { curvatureRefusal, scaledProblem } from "../curvature.js";
+import type { Layer } from "../layer.js";
+import { defineAllocator } from "../method.js";
+import { maskPatterns } from "../select.js";
+import { clamp, rangeOf, reported, targetsKeeping, weightedMean } from "./budget.js";
+
+/** The mean logarithm of the squared singular values of noise whose shorter side is `aspect` of the longer. */
+const noiseBias = (aspect: number): number => -1 - (aspect < 1 ? ((1 - aspect) / aspect) * Math.log(1 - aspect) : 0);
+
+/** The logarithm of what it costs to lose one weight, in each direction of the shorter side. */
+function logCosts(layer: Layer): Float64Array {
+  const { weight, input, output } = scaledProblem(layer);
+  const tall = weight.rows >= weight.cols;
+  const [short, long] = tall ? [input, output] : [output, input];
+  const unit = unitScale(weight);
+  const target = toFloat64(scale(tall ? transposed(weight) : weight, 1 / unit));
+  // Damping has made the metric positive definite.
+  const lower = keepTriangle(cholesky(toFloat64(short.metric)) as Matrix64, "lower");
+  const whitened = multiply(lower, target, { transposeA: true });
+  const products = multiply(multiply(whitened, toFloat64(long.metric)), whitened, { transposeB: true });
+  const shift = 2 * Math.log(unit) - Math.log(target.cols) - noiseBias(target.rows / target.cols);
+  return eigh(products).values.map((value) => Math.log(Math.max(value, 1e-30)) + shift);
+}
+
+export const fisher = defineAllocator({
+  stage: "allocate",
+  name: "fisher",
+  summary: "Keeps more where the whole model's output is more sensitive, by its Fisher information.",
+  options: {
+    slope: {
+      type: "number",
+      default: 8,
+      min: 1,
+      max: 1000,
+      summary: "How fast the logarithm of a module's loss falls with its density. Higher is closer to uniform.",
+    },
+  },
+  patterns: maskPatterns,
+  needs: () => [],
+  curvature: true,
+  refuse: curvatureRefusal,
+  cost: ({ rows, cols }) => 6 * rows * cols * (rows + cols) + 25 * Math.min(rows, cols) ** 3,
+
+  measure: (layers) => layers.map(logCosts),
+
+  allocate(problem, { slope }) {
+    const { modules, measures, target } = problem;
+    const sparsitiesAt = (level: number): number[] =>
+      measures.map((costs) => {
+        const density = sumOf(costs, (cost) => Math.max(0, cost - level)) / (slope * costs.length);
+        return clamp(1 - density, rangeOf(target));
+      });
+    // Logarithms of doubles lie well within these.
+    let [low, high] = [-1000 - slope, 1000];
+    for (let halving = 0; halving < 64; halving++) {
+      const middle = (low + high) / 2;
+      if (weightedMean(modules, sparsitiesAt(middle)) >= target.sparsity) high = middle;
+      else low = middle;
+    }
+    const kept = sparsitiesAt(high).map((sparsity, at) => (1 - sparsity) * weightCount(modules[at]));
+    return reported(problem, targetsKeeping(modules, kept, target));
+  },
+});
