@@ -100,7 +100,7 @@ function stepPhases({ label, jobs }: Step, modules: readonly Module[], tokens: n
   ];
 }
 
-/** What a backward pass keeps of one sample, with a copy of the modules' inputs. */
+/** What a backward pass keeps of one sample: about twice the modules' inputs and outputs. */
 const tapeBytes = (modules: readonly Module[], sampleTokens: number): number =>
   8 * sampleTokens * sumOf(modules, ({ block, rows, cols }) => (block === undefined ? 0 : rows + cols));
 
@@ -108,14 +108,15 @@ const tapeBytes = (modules: readonly Module[], sampleTokens: number): number =>
 function wholePhases({ spec, plan, dense, metrics }: Analysis, effort: Effort, sampleTokens: number): Phase[] {
   const windows = [...metrics.values()].map(({ tokens, provenance }) => tokens / Number(provenance.samples ?? tokens));
   const whole = runningBytes(dense, sampleTokens);
+  const backwards = whole + tapeBytes(dense, sampleTokens);
   const trains = spec.train !== undefined || spec.recover.length > 0;
   return [
     { during: "evaluating", bytes: windows.length > 0 ? runningBytes(dense, largest(windows)) : 0 },
     { during: "writing calibration text", bytes: effort.load > 0 ? whole : 0 },
     { during: "searching", bytes: effort.trials > 0 || spec.target ? whole : 0 },
     { during: "checking the changed graph", bytes: plan.shrinking || plan.rotations?.length ? whole : 0 },
-    { during: "measuring curvature", bytes: effort.curvature > 0 ? whole + tapeBytes(dense, sampleTokens) : 0 },
-    { during: "training", bytes: trains ? whole + TRAINING * sumOf(dense, weightCount) : 0 },
+    { during: "measuring curvature", bytes: effort.curvature > 0 ? backwards : 0 },
+    { during: "training", bytes: trains ? backwards + TRAINING * sumOf(dense, weightCount) : 0 },
   ];
 }
 
