@@ -1,5 +1,6 @@
 /** Times the dense kernels on GPT-2's shapes: `npx tsx bench/kernels.ts [--threads N] [FILTER]`. */
 import { parseArgs } from "node:util";
+import { withProducts } from "../compiler/linalg/precision.js";
 import { attention, type HeadView } from "../runtime/kernels/attention.js";
 import { blas } from "../runtime/kernels/blas.js";
 import { neural } from "../runtime/kernels/neural.js";
@@ -20,6 +21,11 @@ function gemm(bits: 32 | 64, m: number, n: number, k: number): Case {
       ? blas.gemm32(false, false, m, n, k, 1, a, k, b, n, 1, c, n)
       : blas.gemm64(false, false, m, n, k, 1, a64, k, b64, n, 1, c64, n);
   return { work: 2 * m * n * k, unit: "GFLOP/s", run };
+}
+
+function coarse(m: number, n: number, k: number): Case {
+  const exact = gemm(32, m, n, k);
+  return { ...exact, run: () => withProducts("coarse", exact.run) };
 }
 
 function gram(tokens: number, cols: number): Case {
@@ -63,6 +69,9 @@ const cases: [string, () => Case][] = [
   ["gemm32 64x64x64", () => gemm(32, 64, 64, 64)],
   ["gemm32 1024x1024x1024", () => gemm(32, 1024, 1024, 1024)],
   ["gemm32 768x3072x128", () => gemm(32, 768, 3072, 128)],
+  ["gemm32 768x3072x3072", () => gemm(32, 768, 3072, 3072)],
+  ["coarse 1024x1024x1024", () => coarse(1024, 1024, 1024)],
+  ["coarse 768x3072x3072", () => coarse(768, 3072, 3072)],
   ["gemm64 1024x1024x1024", () => gemm(64, 1024, 1024, 1024)],
   ["gemm64 2048x2048x128", () => gemm(64, 2048, 2048, 128)],
   ["gram 1024x768", () => gram(1024, 768)],

@@ -14,12 +14,13 @@ import { collectGarbage } from "../garbage.js";
 import { mirrorLower, scale, scaleRows } from "../linalg/entrywise.js";
 import { columnRange, diagonal, type Matrix, matrixOf, zeros } from "../linalg/matrix.js";
 import { submatrix } from "../linalg/permute.js";
+import { withProducts } from "../linalg/precision.js";
 import { multiply, transposed } from "../linalg/product.js";
 import { Random } from "../linalg/random.js";
 import { rowNorms, total } from "../linalg/reduce.js";
 import type { Curvature } from "../methods/layer.js";
 import type { Module } from "../modules/module.js";
-import { runsOf } from "./batches.js";
+import { type Run, runsOf } from "./batches.js";
 import { LossGradient } from "./loss-gradient.js";
 import type { Example } from "./objective.js";
 
@@ -113,14 +114,17 @@ export async function curvaturesOf(
   );
   const wanted = new Set(sites.map(({ input }) => input));
   const runs = runsOf(model, examples);
+  const measure = (run: Run): number => {
+    const inputs = new Map<string, Tensor>();
+    const { count } = loss.add(run, (name, value) => {
+      if (wanted.has(name)) inputs.set(name, new Tensor("float32", floatsOf(value).slice(), value.dims));
+    });
+    for (const site of sites) site.finishRun(inputs.get(site.input));
+    return count;
+  };
   let count = 0;
   for (const [index, run] of runs.entries()) {
-    const inputs = new Map<string, Tensor>();
-    count += loss.add(run, (name, value) => {
-      if (wanted.has(name)) inputs.set(name, new Tensor("float32", floatsOf(value).slice(), value.dims));
-    }).count;
-    for (const site of sites) site.finishRun(inputs.get(site.input));
-    inputs.clear();
+    count += withProducts("coarse", () => measure(run));
     collectGarbage();
     await progress((index + 1) / runs.length);
   }

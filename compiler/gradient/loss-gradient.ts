@@ -7,6 +7,7 @@ import { floatsOf } from "../../runtime/ops/limits.js";
 import type { Value } from "../../runtime/value.js";
 import { fill, scale } from "../linalg/entrywise.js";
 import { type Matrix, matrixOf, rowRange, zerosLike } from "../linalg/matrix.js";
+import { type Precision, withProducts } from "../linalg/precision.js";
 import type { Random } from "../linalg/random.js";
 import { type Run, runsOf } from "./batches.js";
 import { findScores, type Scores } from "./head.js";
@@ -21,6 +22,8 @@ interface LossSettings extends Pick<NetworkSettings, "training" | "probes" | "pr
   readonly teacher: Model;
   /** Gives each row a random gradient in place of the loss's, so that no teacher runs. See `sampledGradient`. */
   readonly sampler?: Random;
+  /** Of the matrix products in `evaluate`. Default: exact. */
+  readonly precision?: Precision;
 }
 
 const rowsAtOnce = 384;
@@ -171,7 +174,7 @@ export class LossGradient {
       const runs = runsOf(this.trainable.model, batch);
       const totals = { sum: 0, count: 0 };
       for (const [index, run] of runs.entries()) {
-        const { sum, count } = this.add(run, hooks.observe);
+        const { sum, count } = withProducts(this.settings.precision ?? "exact", () => this.add(run, hooks.observe));
         totals.sum += sum;
         totals.count += count;
         await hooks.between?.((index + 1) / runs.length);

@@ -10,6 +10,7 @@ import { meanLoss, rowsOf } from "../gradient/loss-gradient.js";
 import { countOf, realRows, squaredLoss } from "../gradient/losses.js";
 import { Network, type Values, type Variable } from "../gradient/network.js";
 import { zerosLike } from "../linalg/matrix.js";
+import { withProducts } from "../linalg/precision.js";
 import { Random } from "../linalg/random.js";
 import { dot } from "../linalg/reduce.js";
 import { forwardCost } from "../plan/cost.js";
@@ -117,7 +118,7 @@ export const blockwise: Recoverer = {
       );
       const evaluate = ([batch]: readonly Stream[][]): Promise<number> =>
         meanLoss(variables, async () => ({
-          sum: sumOf(batch, (stream) => learn(network, targets, stream)),
+          sum: sumOf(batch, (stream) => withProducts("coarse", () => learn(network, targets, stream))),
           count: sumOf(batch, ({ run }) => run.examples.length),
         }));
       const { losses } = await runLoop(

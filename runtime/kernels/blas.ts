@@ -7,7 +7,7 @@ import { defineKernels } from "./define.js";
 type Floats = Float32Array | Float64Array;
 
 /** C[m, n] = alpha · op(A)[m, k] · op(B)[k, n] + beta · C. With a beta of 0, C is not read. */
-type Gemm<Data> = (
+export type Gemm<Data> = (
   transposeA: boolean,
   transposeB: boolean,
   m: number,
@@ -23,7 +23,7 @@ type Gemm<Data> = (
   cStride: number,
 ) => void;
 
-function product(lowerOnly: boolean): Gemm<Floats> {
+export function scalarGemm(lowerOnly: boolean): Gemm<Floats> {
   return (transposeA, transposeB, m, n, k, alpha, a, aStride, b, bStride, beta, c, cStride) => {
     const [aRow, aDepth] = transposeA ? [1, aStride] : [aStride, 1];
     const [bCol, bDepth] = transposeB ? [bStride, 1] : [1, bStride];
@@ -37,8 +37,8 @@ function product(lowerOnly: boolean): Gemm<Floats> {
   };
 }
 
-const gemm = product(false);
-const gemmLower = product(true);
+const gemm = scalarGemm(false);
+const gemmLower = scalarGemm(true);
 
 export const blas = defineKernels({
   gemm32: gemm as Gemm<Float32Array>,

@@ -47,6 +47,17 @@ export function useBackend(backend: Backend): void {
   active = backend;
 }
 
+/** Runs `work`, which is synchronous, on a variant of the active backend. */
+export function withBackend<Result>(backend: Backend, work: () => Result): Result {
+  const previous = active;
+  active = backend;
+  try {
+    return work();
+  } finally {
+    active = previous;
+  }
+}
+
 /** Turns a family of scalar twins into kernels that run on the active backend. Names are global. */
 export function defineKernels<Family extends Record<string, KernelFunction>>(twins: Family): Family {
   const entries = Object.entries(twins).map(([name, twin]) => [

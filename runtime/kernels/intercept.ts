@@ -1,5 +1,5 @@
 /** Watching the kernel calls that a function makes, to make them later or again. */
-import { activeBackend, type Backend, type KernelArgument, type KernelFunction, useBackend } from "./define.js";
+import { activeBackend, type Backend, type KernelArgument, type KernelFunction, withBackend } from "./define.js";
 
 export interface Call {
   readonly name: string;
@@ -18,12 +18,7 @@ export function intercept(work: () => void, onCall: (call: Call) => unknown, onT
     const kernel = backend.kernels[name];
     return kernel ? (...args) => onCall({ name, kernel, args }) : void onTwin();
   };
-  useBackend({ ...backend, kernels: new Proxy({}, { get }) as Backend["kernels"] });
-  try {
-    work();
-  } finally {
-    useBackend(backend);
-  }
+  withBackend({ ...backend, kernels: new Proxy({}, { get }) as Backend["kernels"] }, work);
 }
 
 /** Runs `work` and gives its calls, unless one was a twin's or gave a result that `work` may have acted on. */

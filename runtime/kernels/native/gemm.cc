@@ -1,32 +1,10 @@
 // General products in the manner of BLIS: pack both operands, then run the microkernel over cache-sized blocks.
-#include "tile.h"
+#include "gemm.h"
 
 namespace sparsec {
 namespace {
 
 using namespace simd;
-
-// The destination of a product: C = alpha * sums + beta * C.
-template <class C> struct Update {
-  C* data;
-  size_t stride;
-  C alpha, beta;
-  bool lowerOnly;
-
-  template <class T> void apply(size_t row, size_t col, const T* sums, size_t count) const {
-    using Narrow = VectorOf<T, lanesOf<C> * sizeof(T)>;
-    if (lowerOnly) count = col > row ? 0 : smaller(count, row - col + 1);
-    C* target = data + row * stride + col;
-    const C alpha = this->alpha, beta = this->beta;
-    size_t j = 0;
-    for (; j + lanesOf<C> <= count; j += lanesOf<C>) {
-      const typename Narrow::Type narrow = *reinterpret_cast<const typename Narrow::Unaligned*>(sums + j);
-      const Vector<C> scaled = alpha * __builtin_convertvector(narrow, Vector<C>);
-      store(target + j, beta == 0 ? scaled : scaled + beta * load(target + j));
-    }
-    for (; j < count; j++) target[j] = beta == 0 ? alpha * sums[j] : alpha * sums[j] + beta * target[j];
-  }
-};
 
 // With this few rows or columns, packing the other operand would cost more than the arithmetic.
 constexpr size_t skinny = 4;
@@ -95,7 +73,6 @@ void multiplySkinny(Operand<T> few, size_t fewCount, Operand<T> wide, size_t cou
   });
 }
 
-// The [m, n] piece of the result at (top, left). The operands start at that piece.
 template <class T, class C>
 void multiplyPiece(Operand<T> a, Operand<T> b, size_t top, size_t left, size_t m, size_t n, size_t depth,
                    const Update<C>& update) {
@@ -105,10 +82,8 @@ void multiplyPiece(Operand<T> a, Operand<T> b, size_t top, size_t left, size_t m
   const PackedOperand<T> strips(PackedOperand<T>::left, a, m, depth);
   const PackedOperand<T> panels(PackedOperand<T>::right, b, shared ? n : 0, depth);
   Blocking::of<T>(m, n, depth).forEach([&](size_t row, size_t rows, size_t col, size_t cols) {
-    if (update.lowerOnly) {
-      if (left + col >= top + row + rows) return;
-      cols = smaller(cols, top + row + rows - left - col);
-    }
+    cols = update.colsNeeded(top + row, rows, left + col, cols);
+    if (cols == 0) return;
     const size_t stride = roundUp(cols, width) + lanesOf<T>;
     Scratch<T> sums(rows * stride), own(shared ? 0 : stride * blockDepth);
     for (size_t p = 0; p < depth; p += blockDepth) {
@@ -117,23 +92,18 @@ void multiplyPiece(Operand<T> a, Operand<T> b, size_t top, size_t left, size_t m
       if (!shared) packPanels(b.from(col, p), cols, deep, own.data);
       const T* panel = shared ? panels.at(col, p) : own.data;
       for (size_t j = 0; j < cols; j += width, panel += width * deep) {
-        const size_t above =
-            update.lowerOnly && left + col + j > top + row ? (left + col + j - top - row) / tileRows * tileRows : 0;
+        const size_t above = update.rowsSkipped(top + row, left + col + j);
         const T* next = j + width < cols ? panel + width * deep : shared && !last ? panels.at(col, p + deep) : panel;
         multiplyPanel<T>({strips.at(row + above, p), rows - above, deep}, panel, deep, sums.data + above * stride + j,
                          stride, p > 0, next);
       }
     }
-    constexpr size_t rowsAhead = 2;
-    for (size_t i = 0; i < rows; i++) {
-      const C* ahead = update.data + (top + row + smaller(i + rowsAhead, rows - 1)) * update.stride + left + col;
-      for (size_t j = 0; j < cols; j += 64 / sizeof(C)) __builtin_prefetch(ahead + j, 1);
-      update.apply(top + row + i, left + col, sums.data + i * stride, cols);
-    }
+    update.applyBlock(top + row, left + col, sums.data, stride, rows, cols);
   });
 }
 
-template <class T, class C> void multiply(Operand<T> a, Operand<T> b, size_t m, size_t n, size_t k, Update<C> update) {
+template <class T, class C>
+void multiply(Operand<T> a, Operand<T> b, size_t m, size_t n, size_t k, const Update<C>& update) {
   if (m == 0 || n == 0) return;
   if (k == 0) {
     Scratch<T> zeros(n);
@@ -144,30 +114,14 @@ template <class T, class C> void multiply(Operand<T> a, Operand<T> b, size_t m, 
   const FlushSubnormals flush;
   if (m <= skinny && m <= n) return multiplySkinny(a, m, b, n, k, update, false);
   if (n <= skinny) return multiplySkinny(b, n, a, m, k, update, true);
-  // Pieces keep the packed copies within the last-level cache.
-  constexpr size_t pieceDepth = 4096 / sizeof(T), pieceSide = 1536;
-  for (size_t p = 0; p < k; p += pieceDepth, update.beta = 1) {
-    for (size_t top = 0; top < m; top += pieceSide) {
-      for (size_t left = 0; left < n && !(update.lowerOnly && left > top); left += pieceSide) {
-        multiplyPiece(a.from(top, p), b.from(left, p), top, left, smaller(pieceSide, m - top),
-                      smaller(pieceSide, n - left), smaller(pieceDepth, k - p), update);
-      }
-    }
-  }
-}
-
-// A checked operand that is stored [count, depth], or [depth, count] when `depthFirst`.
-template <class T> Operand<T> operand(In<T> values, bool depthFirst, size_t count, size_t depth, size_t stride) {
-  if (depthFirst) return {values.matrix(depth, count, stride), 1, stride};
-  return {values.matrix(count, depth, stride), stride, 1};
+  inPieces(a, b, m, n, k, 4096 / sizeof(T), update, multiplyPiece<T, C>);
 }
 
 template <class T, bool lowerOnly>
 void gemm(bool transposeA, bool transposeB, size_t m, size_t n, size_t k, double alpha, In<T> a, size_t aStride,
           In<T> b, size_t bStride, double beta, Out<T> c, size_t cStride) {
-  require(cStride >= n || m <= 1, "the rows of the result overlap");
   multiply(operand(a, transposeA, m, k, aStride), operand(b, !transposeB, n, k, bStride), m, n, k,
-           Update<T>{c.matrix(m, n, cStride), cStride, T(alpha), T(beta), lowerOnly});
+           destination(c, m, n, cStride, T(alpha), T(beta), lowerOnly));
 }
 SPARSEC_KERNEL_AS(gemm32, gemm<float, false>);
 SPARSEC_KERNEL_AS(gemm64, gemm<double, false>);
