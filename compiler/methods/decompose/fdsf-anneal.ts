@@ -8,6 +8,7 @@ import { iterationsOn } from "../../linalg/device.js";
 import { eigh } from "../../linalg/eigh.js";
 import {
   add,
+  assign,
   combine,
   copy,
   masked,
@@ -19,7 +20,9 @@ import {
   toFloat64,
 } from "../../linalg/entrywise.js";
 import { columnRange, diagonal, identity, type Matrix, zeros, zerosLike } from "../../linalg/matrix.js";
-import { multiply } from "../../linalg/product.js";
+import { withProducts } from "../../linalg/precision.js";
+import { gram, multiply } from "../../linalg/product.js";
+import { dot } from "../../linalg/reduce.js";
 import { clamp, type Range } from "../allocate/budget.js";
 import type { Pruned } from "../method.js";
 import { floored } from "./dsf-finalize.js";
@@ -34,8 +37,8 @@ const starts = { square: { penalty: 0.08, moving: 0.3 }, wide: { penalty: 0.16, 
 const lastMoving = 0.002;
 /** A penalty is multiplied by this power of how far the movement is from its aim. */
 const steering = { power: 0.25, step: [0.8, 1.5] as Range, penalties: [0.02, 5] as Range } as const;
-/** With the masks fixed, at the end. */
-const settling = { steps: 2, penalty: 0.2 } as const;
+/** At the end ADMM still swings along the metrics' strongest directions, which can hold most of the loss. */
+const polishing = { rounds: 2, steps: 6 } as const;
 
 interface Band {
   readonly start: number;
@@ -76,7 +79,7 @@ class Factor {
 
   constructor(
     readonly weight: Matrix,
-    metric: Matrix,
+    private readonly metric: Matrix,
     private readonly count: number,
     private readonly start: { readonly penalty: number; readonly moving: number },
     private readonly name: string,
@@ -94,12 +97,11 @@ class Factor {
   }
 
   /** Adds the least-squares step to the dual, which becomes the unconstrained point. Gives the hidden units' norms. */
-  private solve(other: Factor, target: Matrix, turn: boolean, penalty: number, [gram, lower]: Matrix[]): Float64Array {
-    const { work, dual, whitened } = this;
-    mirrorLower(multiply(other.whitened, other.whitened, { transposeB: true, lowerOnly: true, into: gram }));
-    multiply(other.whitened, target, { transposeB: turn, into: work });
-    multiply(gram, whitened, { alpha: -1, beta: 1, into: work });
-    const energies = floored(diagonal(gram));
+  private solve(other: Factor, error: Matrix, turn: boolean, [hidden, lower]: Matrix[]): Float64Array {
+    const { work, dual, whitened, penalty } = this;
+    mirrorLower(multiply(other.whitened, other.whitened, { transposeB: true, lowerOnly: true, into: hidden }));
+    multiply(other.whitened, error, { transposeB: turn, into: work });
+    const energies = floored(diagonal(hidden));
     const norms = energies.map(Math.sqrt);
     // The multiplier carries over in units where each hidden unit has norm 1. In plain ones a dying unit's blows up.
     const scales = norms.map((norm) => penalty * norm);
@@ -111,11 +113,8 @@ class Factor {
     for (const { start, end, top } of this.bands) {
       // The least shift keeps float32 from losing a pivot, and only shortens the step.
       const shifts = energies.map((energy) => energy * Math.max(penalty / top, 1e-4));
-      const step = solveCholeskyInPlace(
-        shiftedFactor(gram, shifts, lower, this.name),
-        columnRange(work, start, end),
-        "left",
-      );
+      const factor = withProducts("exact", () => shiftedFactor(hidden, shifts, lower, this.name));
+      const step = solveCholeskyInPlace(factor, columnRange(work, start, end), "left");
       const own = columnRange(dual, start, end);
       combine(relaxation / top, step, 1, own, own);
     }
@@ -123,19 +122,38 @@ class Factor {
     return norms;
   }
 
-  /** `left` is the share of the annealing that is still to come. Without it the mask stays. */
-  improve(other: Factor, target: Matrix, turn: boolean, scratch: Matrix[], left?: number): void {
+  /** `left` is the share of the annealing that is still to come. */
+  improve(other: Factor, error: Matrix, turn: boolean, scratch: Matrix[], left: number): void {
     const { weight, mask, previous, work, dual, turned, whitened, count } = this;
-    const norms = this.solve(other, target, turn, left === undefined ? settling.penalty : this.penalty, scratch);
+    const norms = this.solve(other, error, turn, scratch);
     multiply(dual, this.basis, { transposeB: true, into: work });
-    if (left !== undefined) {
-      previous.set(mask);
-      keepLargest(work, norms, count, mask, whitened);
-      if (left < 1) this.steer(countEntering(mask, previous) / count, left);
-    }
+    previous.set(mask);
+    keepLargest(work, norms, count, mask, whitened);
+    if (left < 1) this.steer(countEntering(mask, previous) / count, left);
     multiply(masked(work, mask, weight), this.basis, { into: turned });
     subtract(dual, turned, dual);
     scaleColumns(turned, this.roots, whitened);
+  }
+
+  /** Conjugate gradients on the kept values, which never raise the loss. ADMM cannot go on afterwards. */
+  polish(other: Factor, error: Matrix, turn: boolean): void {
+    const { weight, mask, metric, work, whitened, dual: residual, turned: direction } = this;
+    const hidden = gram(other.whitened);
+    const inverses = floored(diagonal(hidden)).map((energy) => 1 / energy);
+    scaleColumns(multiply(other.whitened, error, { transposeB: turn, into: work }), this.roots, work);
+    masked(multiply(work, this.basis, { transposeB: true, into: residual }), mask, residual);
+    let size = dot(residual, scaleRows(residual, inverses, direction));
+    for (const _ of iterationsOn([hidden, metric], polishing.steps)) {
+      multiply(hidden, multiply(direction, metric, { into: whitened }), { into: work });
+      const length = size / dot(masked(work, mask, work), direction);
+      if (!(length > 0 && Number.isFinite(length))) break;
+      combine(length, direction, 1, weight, weight);
+      combine(-length, work, 1, residual, residual);
+      const previous = size;
+      size = dot(residual, scaleRows(residual, inverses, work));
+      combine(size / previous, direction, 1, work, direction);
+    }
+    scaleColumns(multiply(weight, this.basis, { into: whitened }), this.roots, whitened);
   }
 
   private steer(moved: number, left: number): void {
@@ -163,10 +181,25 @@ export function annealFactors(target: Matrix, problem: Annealing): { square: Pru
   const wide = new Factor(copy(target), problem.right, counts.wide, starts.wide, name);
   const whitened = multiply(square.whitened, wide.whitened, { transposeA: true });
   const scratch = [zeros(size, size), zeros(size, size)];
-  for (const iteration of iterationsOn([whitened, square.basis, wide.basis], iterations + settling.steps)) {
-    const left = iteration < iterations ? 1 - iteration / (iterations - 1) : undefined;
-    wide.improve(square, whitened, false, scratch, left);
-    square.improve(wide, whitened, true, scratch, left);
+  const difference = zerosLike(whitened);
+  // The normal equations would subtract after multiplying, and a step would amplify their rounding errors.
+  const error = (): Matrix =>
+    multiply(square.whitened, wide.whitened, {
+      transposeA: true,
+      alpha: -1,
+      beta: 1,
+      into: assign(difference, whitened),
+    });
+  for (const iteration of iterationsOn([square.basis, wide.basis], iterations)) {
+    const left = 1 - iteration / (iterations - 1);
+    withProducts("coarse", () => {
+      wide.improve(square, error(), false, scratch, left);
+      square.improve(wide, error(), true, scratch, left);
+    });
+  }
+  for (let round = 0; round < polishing.rounds; round++) {
+    wide.polish(square, error(), false);
+    square.polish(wide, error(), true);
   }
   return { square: { weight: square.weight, mask: square.mask }, wide: { weight: wide.weight, mask: wide.mask } };
 }

@@ -60,8 +60,8 @@ export const fdsf = defineDecomposer({
 
   cost({ rows, cols }, _, { iterations }) {
     const side = Math.min(rows, cols);
-    const step = side * (4 * (rows ** 2 + cols ** 2) + (rows + cols) * (8 * side + 1000) + 10 * side ** 2);
-    return iterations * step + 20 * (rows ** 3 + cols ** 3);
+    const step = side * (4 * (rows ** 2 + cols ** 2) + (rows + cols) * (10 * side + 1000) + 6 * side ** 2);
+    return (iterations + 6) * step + 20 * (rows ** 3 + cols ** 3);
   },
 
   refuse: (module, { sparsity }) =>

@@ -16,6 +16,15 @@ const shapes = [
   [32, 96],
 ];
 
+/** The loss over that of an empty weight, when all inputs have one strong part in common, and so do all gradients. */
+function shareLost(size, sparsity, strength, seed) {
+  const { weight, inputs } = randomLayer(size, size, { seed });
+  const strong = (rows) => tabulate32(rows.rows, rows.cols, (t, j) => at(rows, t, j) + strength * at(rows, t, 0));
+  const layer = layerOf(weight, strong(inputs), { gradients: strong(randomInputs(200, size, seed + 1)) });
+  const nothing = tabulate32(size, size, () => 0);
+  return lossOf(fdsf, layer, sparsity) / curvatureLoss(layer, nothing);
+}
+
 describe("fdsf", () => {
   test.each([
     [20, 20, 74, 126],
@@ -69,13 +78,13 @@ describe("fdsf", () => {
 
   test("stays stable when hidden units die, at high sparsity under one strong direction", () => {
     const property = fc.property(fc.nat(100), fc.constantFrom(0.75, 0.85, 0.9), (seed, sparsity) => {
-      const { weight, inputs } = randomLayer(64, 64, { seed });
-      const strong = (rows) => tabulate32(rows.rows, rows.cols, (t, j) => at(rows, t, j) + 10 * at(rows, t, 0));
-      const layer = layerOf(weight, strong(inputs), { gradients: strong(randomInputs(200, 64, seed + 1)) });
-      const nothing = tabulate32(64, 64, () => 0);
-      expect(lossOf(fdsf, layer, sparsity)).toBeLessThan(0.1 * curvatureLoss(layer, nothing));
+      expect(shareLost(64, sparsity, 10, seed)).toBeLessThan(0.01);
     });
     fc.assert(property, { seed: 1, numRuns: 6 });
+  });
+
+  test.each([0.3, 0.95])("fits an overwhelming direction at %f, at a size where products are coarse", (sparsity) => {
+    expect(shareLost(192, sparsity, 1000, 0)).toBeLessThan(1e-4);
   });
 
   test("refuses a side that is too wide, and names gradients that are not finite", () => {
