@@ -84,7 +84,7 @@ export const blockwise: Recoverer = {
   stage: "recover",
   name: "blockwise",
   summary: "Trains the surviving values one block at a time, to give the dense model's hidden values.",
-  options: recoveryOptions({ lr: 0.002, steps: 64 }),
+  options: recoveryOptions(64),
 
   cost({ modules, step, epoch, added, trained }, { steps }) {
     const body = modules.filter(({ role }) => role !== "head");

@@ -10,7 +10,7 @@ export const distill: Recoverer = {
   stage: "recover",
   name: "distill",
   summary: "Trains the surviving values end to end, to give the dense model's output.",
-  options: recoveryOptions({ lr: 0.002, steps: 100 }),
+  options: recoveryOptions(100),
 
   cost({ modules, step, epoch, added, trained }, { steps }) {
     const student = 2 * (forwardCost(modules, step) + 2 * added * step) + (2 * step + UPDATE_COST) * trained;

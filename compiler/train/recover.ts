@@ -18,7 +18,7 @@ import type { Plan } from "../plan/recipe.js";
 import type { Task } from "../progress.js";
 import { refreshBatchNorm } from "./batch-norm.js";
 import { quantizingPlan, recoveryCosts, shrunkModules, solvingPlan, type Trainings } from "./plan.js";
-import { keptIn } from "./recoverer.js";
+import { keptIn, withRates } from "./recoverer.js";
 import type { TrainingReport } from "./report.js";
 import { describeStatement, loadExamples } from "./statement.js";
 import { Survivors } from "./survivors.js";
@@ -54,6 +54,11 @@ async function recover(walk: Walk, solved: readonly Outcome[], survivors: Surviv
     groupBy(uses, (use) => use.variable).map((same) => [same[0].variable, same.map((use) => use.module)]),
   );
 
+  // No solver measures what removing heads or neurons did, and it is seldom little.
+  const errors = [
+    ...solved.flatMap(({ replacement, error }) => (replacement.factors.length > 0 ? error : [])),
+    ...shrunk.map(() => 1),
+  ];
   const reports: TrainingReport[] = [];
   let vectors: ReturnType<typeof findVectors> | undefined;
   let key = task.cache.key(
@@ -63,7 +68,8 @@ async function recover(walk: Walk, solved: readonly Outcome[], survivors: Surviv
     solved.map(({ recipe, replacement }) => [recipe.module.name, replacement]),
   );
   for (const [index, statement] of training.recover.entries()) {
-    const { method, options } = statement;
+    const { method } = statement;
+    const options = withRates(statement.options, errors);
     const examples = await loadExamples(statement, imported, modules, task);
     const flatten = (whole: Model): Promise<Model> => takenBranches(whole, modules, [examples[0].feeds], task.threads);
     const [flat, teacher] = [await flatten(model), await flatten(imported.model)];
@@ -77,7 +83,7 @@ async function recover(walk: Walk, solved: readonly Outcome[], survivors: Surviv
     const work = task.part("recovering", recoveryCosts(training, plan, 0).statements[index]);
     const { curves, trained } = await method.recover(problem, options, work);
     reports.push({
-      ...describeStatement(statement),
+      ...describeStatement({ ...statement, options }),
       parameters: sumOf(trained, (variable) => keptIn(problem, variable)),
       curves,
     });

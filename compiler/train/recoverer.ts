@@ -1,6 +1,7 @@
 /** What the `recover` methods share. */
 import type { CatalogueEntry, OptionSpecs, Options } from "../../dsl/catalogue.js";
 import type { Model } from "../../runtime/onnx/ir.js";
+import { sumOf } from "../collections.js";
 import type { Variable } from "../gradient/network.js";
 import type { Example } from "../gradient/objective.js";
 import type { Trainable } from "../gradient/variables.js";
@@ -38,8 +39,12 @@ interface RecoverySize extends Volume {
   readonly trained: number;
 }
 
-export const recoveryOptions = (defaults: Parameters<typeof loopOptions>[0]) => {
-  const loop = loopOptions({ warmup: 0.05, clip: 1, ...defaults });
+/** The default rates, where the modules' outputs are off by `error` or more. */
+const full = { lr: 0.002, vector_lr: 0.02, error: 0.4 } as const;
+
+export const recoveryOptions = (steps: number) => {
+  const loop = loopOptions({ lr: full.lr, steps, warmup: 0.05, clip: 1 });
+  const { default: _, ...rate } = loop.lr;
   return {
     ...loop,
     batch: {
@@ -48,11 +53,13 @@ export const recoveryOptions = (defaults: Parameters<typeof loopOptions>[0]) => 
       max: 65_536,
       summary: "Examples in each update. Default: about 1,024 tokens, or 8 pictures.",
     },
-    lr: { ...loop.lr, summary: "The peak size of an update, as a share of each tensor's typical value." },
+    lr: {
+      ...rate,
+      summary: `The peak size of an update, as a share of each tensor's typical value. Default: up to ${full.lr}, by the damage.`,
+    },
     vector_lr: {
-      ...loop.lr,
-      default: 0.02,
-      summary: "The same for biases and norms, which are few and bear larger steps.",
+      ...rate,
+      summary: `The same for biases and norms, which are few and bear larger steps. Default: up to ${full.vector_lr}.`,
     },
     vectors: { type: "boolean", default: true, summary: "Also train biases and norms." },
   } as const satisfies OptionSpecs;
@@ -61,11 +68,24 @@ export const recoveryOptions = (defaults: Parameters<typeof loopOptions>[0]) => 
 type RecoverySpecs = ReturnType<typeof recoveryOptions>;
 
 /** The plan has settled `batch`. */
-export type RecoveryOptions = Options<RecoverySpecs> & { readonly batch: number };
+type PlannedOptions = Options<RecoverySpecs> & { readonly batch: number };
+
+export type RecoveryOptions = PlannedOptions & { readonly lr: number; readonly vector_lr: number };
+
+/**
+ * Fills in the rates from the relative errors of the compressed modules. Adam's steps are noise of the size of its
+ * rate, so a rate that repairs heavy damage adds more error than light damage left.
+ */
+export function withRates(options: PlannedOptions, errors: readonly number[]): RecoveryOptions {
+  const damage = Math.min(1, Math.sqrt(sumOf(errors, (error) => error ** 2) / (errors.length || 1)) / full.error);
+  const rounded = (rate: number): number => Number(rate.toPrecision(2));
+  const { lr = rounded(full.lr * damage), vector_lr = rounded(full.vector_lr * damage ** 2) } = options;
+  return { ...options, lr, vector_lr };
+}
 
 export interface Recoverer extends CatalogueEntry<RecoverySpecs> {
   readonly stage: "recover";
-  cost(size: RecoverySize, options: RecoveryOptions): number;
+  cost(size: RecoverySize, options: PlannedOptions): number;
   recover(
     problem: Recovery,
     options: RecoveryOptions,

@@ -2,6 +2,7 @@ import { readFileSync, writeFileSync } from "node:fs";
 import { describe, expect, test } from "vitest";
 import { importModel } from "../../../compiler/import/import.js";
 import { findModules } from "../../../compiler/modules/find.js";
+import { withRates } from "../../../compiler/train/recoverer.js";
 import { stories } from "../../../scripts/tiny/stories.js";
 import { largestDifference, modelAt, outputsOf } from "../../support/artifacts.js";
 import { randomFloats } from "../../support/backends.js";
@@ -33,6 +34,27 @@ describe("on a model that has learned something", () => {
       before / 2,
     );
   });
+
+  test.each(["distill", "blockwise"])("the default rates of %s lower light damage too", async (method) => {
+    const rules = `evaluate agreement("others.txt", samples: 4, measure: kl)
+      modules blocks.** { sparsity 20%; prune sparsegpt }\n`;
+    const [before, after] = [
+      await compile(spec(rules)),
+      await compile(spec(`${rules}recover ${method}(steps: 24, batch: 2)`)),
+    ];
+    expect(after.report.metrics.agreement.compiled).toBeLessThan(before.report.metrics.agreement.compiled);
+    expect(after.report.training[0].options.lr).toBeLessThan(0.0005);
+  });
+});
+
+test.each([
+  [{}, [0.1, 0.7], { lr: 0.002, vector_lr: 0.02 }],
+  [{}, [0.2, 0, 0, 0], { lr: 0.0005, vector_lr: 0.0013 }],
+  [{ lr: 0.3 }, [0.2], { lr: 0.3, vector_lr: 0.005 }],
+  [{ vector_lr: 0 }, [0.2], { lr: 0.001, vector_lr: 0 }],
+  [{}, [], { lr: 0, vector_lr: 0 }],
+])("the rates %o with errors %j become %o", (given, errors, expected) => {
+  expect(withRates(given, errors)).toEqual(expected);
 });
 
 describe("recovery keeps the structure", () => {
