@@ -52,7 +52,6 @@ export const rows: readonly Row[] = [
   { clauses: "allocate losscluster(exact: true); prune sparsegpt", settings: unstructured },
   { clauses: "rotate denoise; prune sparsegpt", decodes: true },
   ...decompositions.map((name) => ({ clauses: `decompose ${name}`, settings: unstructured, decodes: true })),
-  { clauses: "allocate fisher; decompose fdsf", settings: unstructured },
   { clauses: "decompose cospadi(bits: 32)", settings: ["50%"], decodes: true },
 ];
 

@@ -20,8 +20,7 @@ const decoded = rows.filter((row) => row.decodes);
 function writeTables(): void {
   const all = results.all();
   const score = (cell?: Cell): string => cell?.perplexity.toPrecision(cell.perplexity < 1e5 ? 5 : 3) ?? "";
-  const elsewhere = (cell: Cell): string =>
-    cell.machine === all[""]?.machine ? "" : cell.machine.endsWith("avx512") ? " ‡" : " †";
+  const elsewhere = (cell: Cell): string => (cell.machine === all[""]?.machine ? "" : " †");
   const time = (cell?: Cell): string =>
     cell?.coreSeconds && !cell.reused ? `${cell.coreSeconds} s${elsewhere(cell)}` : "";
   const size = (cell?: Cell): string => (cell ? `${cell.planned ? "≈" : ""}${formatBytes(cell.bytes)}` : "");
