@@ -8,6 +8,7 @@ import { tmpdir } from "node:os";
 import { join } from "node:path";
 import { parseArgs } from "node:util";
 import { gunzipSync } from "node:zlib";
+import { sumOf } from "../compiler/collections.js";
 import { winners } from "../compiler/evaluate/outputs.js";
 import { compile } from "../compiler/index.js";
 import { Random } from "../compiler/linalg/random.js";
@@ -23,6 +24,7 @@ import { dataFile, Results, writeTable } from "./harness.js";
 const METHODS = ["sgd(lr: 0.1, decay: 0.0005)", "sgd(lr: 0.1, decay: 0.01)", "sfw(ball: group, lr: 0.2, radius: 5)"];
 const LOOP = 'data: tensors("digits.safetensors", samples: 7000), init: random, steps: 400, batch: 32';
 const SPARSITIES = [0, 0.5, 0.7, 0.8];
+const SEEDS = [0, 1, 2, 3];
 const FILTERS = [32, 48, 64];
 const PIXELS = 28 * 28;
 
@@ -78,8 +80,13 @@ async function accuracyOf(model: string, { images, labels }: ReturnType<typeof d
   return guesses.filter((guess, at) => guess === labels[at]).length / labels.length;
 }
 
+function summary(accuracies: readonly number[]): string {
+  const mean = sumOf(accuracies, Number) / accuracies.length;
+  return `${formatShare(mean)} (${formatShare(Math.min(...accuracies))} to ${formatShare(Math.max(...accuracies))})`;
+}
+
 const directory = mkdtempSync(join(tmpdir(), "sparsec-"));
-const results = new Results<number[]>("mnist");
+const results = new Results<number[][]>("mnist");
 try {
   const { images, labels } = digits(0, 7000);
   const tensors = {
@@ -91,16 +98,21 @@ try {
   const scored = flags.tune ? digits(7000, 8000) : digits(8000, 10_000);
   // With a cache, each method trains once for all the sparsities.
   const options = { output: join(directory, "out"), cache: join(directory, "cache"), threads };
+  const accuracyAfter = async (method: string, seed: number, sparsity: number): Promise<number> => {
+    const rule = `modules conv.* { sparsity ${100 * sparsity}%; pattern channels; prune magnitude }`;
+    const training = method.replace("(", `(${LOOP}, seed: ${seed}, `);
+    const text = `model "network.onnx"\ntrain ${training}\n${sparsity > 0 ? rule : ""}`;
+    const report = await compile({ text, directory }, options);
+    if (sparsity === 0) console.log(method, `seed ${seed}`, report.training?.[0].facts ?? "");
+    return accuracyOf(options.output, scored);
+  };
   for (const method of flags.tune ?? METHODS) {
-    const accuracies: number[] = [];
-    for (const sparsity of SPARSITIES) {
-      const rule = `modules conv.* { sparsity ${100 * sparsity}%; pattern channels; prune magnitude }`;
-      const text = `model "network.onnx"\ntrain ${method.replace("(", `(${LOOP}, `)}\n${sparsity > 0 ? rule : ""}`;
-      const { training } = await compile({ text, directory }, options);
-      accuracies.push(await accuracyOf(options.output, scored));
-      if (sparsity === 0) console.log(method, training?.[0].facts ?? "");
+    const accuracies: number[][] = SPARSITIES.map(() => []);
+    for (const seed of SEEDS) {
+      for (const [at, sparsity] of SPARSITIES.entries())
+        accuracies[at].push(await accuracyAfter(method, seed, sparsity));
     }
-    console.log(`  ${accuracies.map(formatShare).join("  ")}`);
+    console.log(`  ${accuracies.map(summary).join("  ")}`);
     if (!flags.tune) results.set(method, accuracies);
   }
 } finally {
@@ -109,6 +121,6 @@ try {
 
 if (!flags.tune) {
   const headings = SPARSITIES.map((sparsity) => (sparsity > 0 ? `${formatShare(sparsity)} removed` : "Dense"));
-  const rows = METHODS.map((method) => [`\`${method}\``, ...(results.all()[method] ?? []).map(formatShare)]);
+  const rows = METHODS.map((method) => [`\`${method}\``, ...(results.all()[method] ?? []).map(summary)]);
   writeTable("docs/methods/optimizers.md", "mnist", ["Trained with", ...headings], rows);
 }
