@@ -1,5 +1,5 @@
 /** Trades the last digits of large float32 products for speed, in work that is noisy or that corrects itself. */
-import type { blas, Gemm } from "../../runtime/kernels/blas.js";
+import { batched, type blas } from "../../runtime/kernels/blas.js";
 import { activeBackend, type Backend, withBackend } from "../../runtime/kernels/define.js";
 import { gemmCoarse, gemmLowerCoarse } from "../kernels/coarse.js";
 
@@ -9,7 +9,14 @@ export type Precision = "exact" | "coarse";
 /** Below this, rounding the operands takes the time that it saves. */
 const leastSide = 192;
 
-const isLarge = (m: number, n: number, k: number): boolean => Math.min(m, n, k) >= leastSide;
+/** Both kinds of product take their sides m, n and k after two flags. */
+const bySize =
+  <Args extends [boolean, boolean, number, number, number, ...unknown[]]>(
+    large: (...args: Args) => void,
+    small: (...args: Args) => void,
+  ) =>
+  (...args: Args): void =>
+    (Math.min(args[2], args[3], args[4]) >= leastSide ? large : small)(...args);
 
 interface Coarsened extends Backend {
   readonly exact: Backend;
@@ -17,20 +24,13 @@ interface Coarsened extends Backend {
 
 function coarsened(exact: Backend): Coarsened {
   const usual = exact.kernels as typeof blas;
-  const bySize =
-    (large: Gemm<Float32Array>, small: Gemm<Float32Array>): Gemm<Float32Array> =>
-    (...args) =>
-      (isLarge(args[2], args[3], args[4]) ? large : small)(...args);
-  const gemmBatched: typeof blas.gemmBatched = (...args) => {
-    const [flipA, flipB, m, n, k, alpha, a, aOffsets, b, bOffsets, c] = args;
-    if (!isLarge(m, n, k)) return usual.gemmBatched(...args);
-    for (const [item, offset] of aOffsets.entries()) {
-      const [left, right, out] = [a.subarray(offset), b.subarray(bOffsets[item]), c.subarray(item * m * n)];
-      gemmCoarse(flipA, flipB, m, n, k, alpha, left, flipA ? m : k, right, flipB ? k : n, 0, out, n);
-    }
+  const kernels = {
+    ...exact.kernels,
+    gemm32: bySize(gemmCoarse, usual.gemm32),
+    gemmLower32: bySize(gemmLowerCoarse, usual.gemmLower32),
+    gemmBatched: bySize(batched(gemmCoarse), usual.gemmBatched),
   };
-  const [gemm32, gemmLower32] = [bySize(gemmCoarse, usual.gemm32), bySize(gemmLowerCoarse, usual.gemmLower32)];
-  return { ...exact, kernels: { ...exact.kernels, gemm32, gemmLower32, gemmBatched }, exact };
+  return { ...exact, kernels, exact };
 }
 
 /** Runs `work`, which is synchronous. Only `avx2` has been measured to gain, so the other kernels are always exact. */

@@ -37,6 +37,29 @@ export function scalarGemm(lowerOnly: boolean): Gemm<Floats> {
   };
 }
 
+/** `gemmBatched` as one call of `gemm` for each item. */
+export function batched(gemm: Gemm<Float32Array>) {
+  return (
+    transposeA: boolean,
+    transposeB: boolean,
+    m: number,
+    n: number,
+    k: number,
+    alpha: number,
+    a: Float32Array,
+    aOffsets: Int32Array,
+    b: Float32Array,
+    bOffsets: Int32Array,
+    c: Float32Array,
+  ): void => {
+    const [aStride, bStride] = [transposeA ? m : k, transposeB ? k : n];
+    aOffsets.forEach((offset, item) => {
+      const [left, right] = [a.subarray(offset), b.subarray(bOffsets[item])];
+      gemm(transposeA, transposeB, m, n, k, alpha, left, aStride, right, bStride, 0, c.subarray(item * m * n), n);
+    });
+  };
+}
+
 const gemm = scalarGemm(false);
 const gemmLower = scalarGemm(true);
 
@@ -49,25 +72,7 @@ export const blas = defineKernels({
   gemmLower64: gemmLower as Gemm<Float64Array>,
 
   /** C[i] = alpha · op(A[i]) · op(B[i]) on contiguous matrices. A[i] starts at `aOffsets[i]`; repeats broadcast. */
-  gemmBatched(
-    transposeA: boolean,
-    transposeB: boolean,
-    m: number,
-    n: number,
-    k: number,
-    alpha: number,
-    a: Float32Array,
-    aOffsets: Int32Array,
-    b: Float32Array,
-    bOffsets: Int32Array,
-    c: Float32Array,
-  ): void {
-    const [aStride, bStride] = [transposeA ? m : k, transposeB ? k : n];
-    aOffsets.forEach((offset, item) => {
-      const [left, right] = [a.subarray(offset), b.subarray(bOffsets[item])];
-      gemm(transposeA, transposeB, m, n, k, alpha, left, aStride, right, bStride, 0, c.subarray(item * m * n), n);
-    });
-  },
+  gemmBatched: batched(gemm),
 
   /** Adds XᵀX of x[tokens, cols] to the lower triangle of gram[cols, cols]. Finish with `mirrorLower`. */
   accumulateGram(x: Float32Array, tokens: number, cols: number, stride: number, gram: Float64Array): void {
